@@ -1,0 +1,1 @@
+//! Keep a fresh copy of a bdisk database and run serializable transactions on it.

@@ -1,0 +1,1 @@
+//! Internal to bdisk: multicast sockets, TLS and tickets.

@@ -1,0 +1,1 @@
+//! Internal to bdisk: broadcast schedules, programs and their planner.

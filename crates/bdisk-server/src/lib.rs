@@ -1,0 +1,1 @@
+//! Internal to bdisk: the server that validates, stores and broadcasts.

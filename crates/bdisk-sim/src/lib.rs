@@ -1,0 +1,1 @@
+//! Internal to bdisk: the deterministic simulator and the history checker.

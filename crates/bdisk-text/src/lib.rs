@@ -1,0 +1,1 @@
+//! Internal to bdisk: text files and quantities as people write them.

@@ -1,0 +1,1 @@
+//! Internal to bdisk: concurrency control.

@@ -1,0 +1,1 @@
+//! Internal to bdisk: messages to signed datagrams and back.

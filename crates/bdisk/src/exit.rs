@@ -1,0 +1,37 @@
+//! From errors to exit statuses: 0 done, 1 failed, 2 wrong usage or bad input.
+
+use std::fmt::Display;
+use std::io::Write;
+use std::process::ExitCode;
+
+use crate::output::ClosedPipe;
+
+/// The user's arguments or files are at fault, and nothing was changed.
+#[derive(Debug)]
+struct BadInput(String);
+
+impl Display for BadInput {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for BadInput {}
+
+/// An error that ends the command with status 2.
+pub(crate) fn bad_input(message: impl Display) -> anyhow::Error {
+    BadInput(message.to_string()).into()
+}
+
+/// Prints the error, if any, and gives the status for it.
+pub(crate) fn status(result: anyhow::Result<()>) -> ExitCode {
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) if error.is::<ClosedPipe>() => ExitCode::SUCCESS,
+        Err(error) => {
+            // There is nowhere left to report a closed standard error.
+            let _ = writeln!(std::io::stderr(), "bdisk: {error:#}");
+            ExitCode::from(if error.is::<BadInput>() { 2 } else { 1 })
+        }
+    }
+}

@@ -1,0 +1,26 @@
+//! The `bdisk` command.
+
+mod commands;
+mod exit;
+mod output;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// A database on the air: one server broadcasts, any number of agents keep a fresh copy.
+#[derive(Parser)]
+#[command(name = "bdisk", version)]
+struct Cli {
+    /// Print JSON Lines
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: commands::Command,
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    output::init_logging();
+    exit::status(cli.command.run(output::Output::new(cli.json)))
+}
