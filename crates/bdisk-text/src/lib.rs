@@ -1,1 +1,14 @@
-//! Internal to bdisk: text files and quantities as people write them.
+//! Text files and quantities as people write them: encodings, TOML settings, units.
+//!
+//! Internal to bdisk: the API may change in any release.
+
+mod encoding;
+mod error;
+mod escape;
+mod settings;
+pub mod units;
+
+pub use encoding::{Decoded, Encoding, decode, decode_with, read_bytes, read_file};
+pub use error::Error;
+pub use escape::escape;
+pub use settings::{nearest, parse_toml};
