@@ -12,9 +12,9 @@ use toml::Spanned;
 use crate::disks::{Disk, DiskTable, Disks};
 use crate::setting::{Setting, Source, duration, positive_duration, whole_number};
 
-const VERSION: i64 = 1;
+pub(crate) const VERSION: i64 = 1;
 /// Room for a few million listed keys.
-const MAX_FILE_BYTES: u64 = 256 << 20;
+pub(crate) const MAX_FILE_BYTES: u64 = 256 << 20;
 const MIN_RATE_BPS: u64 = 1000;
 const MIN_DATAGRAM_BYTES: usize = 512;
 /// A 9,000-byte jumbo frame less the IPv6 and UDP headers.
