@@ -2,7 +2,10 @@
 
 mod commands;
 mod exit;
+mod import;
 mod output;
+mod pair;
+mod table;
 
 use std::process::ExitCode;
 

@@ -1,12 +1,19 @@
 //! One module a subcommand.
 
+mod import;
+
 use crate::output::Output;
 
 #[derive(clap::Subcommand)]
-pub(crate) enum Command {}
+pub(crate) enum Command {
+    /// Load keys and values from a CSV, TSV or JSON file
+    Import(import::Args),
+}
 
 impl Command {
-    pub(crate) fn run(self, _out: Output) -> anyhow::Result<()> {
-        match self {}
+    pub(crate) fn run(self, out: Output) -> anyhow::Result<()> {
+        match self {
+            Self::Import(args) => import::run(args, out),
+        }
     }
 }
