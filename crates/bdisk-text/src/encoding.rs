@@ -57,11 +57,16 @@ pub fn decode_with(bytes: &[u8], stated: Option<Encoding>) -> Result<Decoded<'_>
     let (text, malformed) = encoding.decode_without_bom_handling(body);
     if malformed {
         let offset = text.find(char::REPLACEMENT_CHARACTER).unwrap_or(0);
-        let message = format!("this is not valid {}; save the file as UTF-8", encoding.name());
+        let name = encoding.name();
+        let message =
+            format!("not valid {name}: damaged, or in another encoding; save it as UTF-8");
         return Err(Error::at(&text, offset, message));
     }
     if let Some(offset) = text.find('\0') {
         return Err(Error::at(&text, offset, "a NUL byte: this is not text; save it as UTF-8"));
+    }
+    if let Some(line) = guessed_at_line.filter(|_| looks_garbled(&text)) {
+        return Err(Error::on_line(line, "neither UTF-8 nor Windows-1252; save it as UTF-8"));
     }
     Ok(Decoded { text, guessed_at_line })
 }
@@ -130,6 +135,14 @@ fn first_legacy_line(bytes: &[u8]) -> Option<usize> {
     (sound * 20 < broken).then(|| line_at(bytes, offset))
 }
 
+/// Western words have accents here and there. Other scripts, read as Windows-1252, are all accents.
+fn looks_garbled(text: &str) -> bool {
+    text.split(|c: char| c.is_ascii() || c.is_whitespace()).any(|run| {
+        let first = run.chars().next();
+        run.chars().count() >= 4 && run.chars().any(|c| Some(c) != first)
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -160,6 +173,7 @@ mod tests {
     #[test]
     fn damaged_and_binary_files_are_refused() {
         assert_eq!(decode(b"\xc3\xa9\n\xe9").unwrap_err().line(), Some(2));
+        assert_eq!(decode(b"\n\xef\xee\xf0\xf2").unwrap_err().line(), Some(2));
         assert!(decode(b"PK\x03\x04").unwrap_err().message().contains("workbook"));
         assert!(decode(&[0; 64]).unwrap_err().message().contains("NUL"));
     }

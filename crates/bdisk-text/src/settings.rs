@@ -111,6 +111,8 @@ fn syntax_hint(line: &str) -> Option<&'static str> {
         Some("a no-break or invisible space; retype the line with plain spaces")
     } else if line.contains('\r') {
         Some("lines end in a lone carriage return; save the file with LF or CRLF line ends")
+    } else if code.starts_with("```") {
+        Some("a Markdown code fence; remove the lines of backticks")
     } else if code.trim_start().starts_with("//") || code.trim_start().starts_with(';') {
         Some("comments start with #")
     } else if code.contains(':') && !code.contains('=') && !code.trim_start().starts_with('"') {
@@ -155,6 +157,7 @@ mod tests {
         assert!(error("\nrate = “1mbit”").starts_with("line 2: curly quotes"));
         assert!(error("rate\u{a0}= '1mbit'").contains("no-break"));
         assert!(error("rate = 1mbit").contains("go in quotes"));
+        assert!(error("```toml").contains("code fence"));
         assert!(error("rate: 1mbit").contains("equals sign"));
     }
 

@@ -6,6 +6,7 @@ mod import;
 mod output;
 mod pair;
 mod table;
+mod weights;
 
 use std::process::ExitCode;
 

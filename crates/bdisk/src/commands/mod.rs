@@ -1,6 +1,7 @@
 //! One module a subcommand.
 
 mod import;
+mod schedule;
 
 use crate::output::Output;
 
@@ -8,12 +9,16 @@ use crate::output::Output;
 pub(crate) enum Command {
     /// Load keys and values from a CSV, TSV or JSON file
     Import(import::Args),
+    /// Plan a broadcast schedule, or show what one does
+    #[command(subcommand)]
+    Schedule(schedule::Args),
 }
 
 impl Command {
     pub(crate) fn run(self, out: Output) -> anyhow::Result<()> {
         match self {
             Self::Import(args) => import::run(args, out),
+            Self::Schedule(args) => schedule::run(args, out),
         }
     }
 }

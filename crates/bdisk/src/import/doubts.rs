@@ -2,7 +2,7 @@
 
 use bdisk_text::Error;
 
-use crate::table::{Row, quoted};
+use crate::table::{Row, is_decomposed, is_totals_label, quoted};
 
 struct Doubt {
     of_key: bool,
@@ -26,7 +26,7 @@ const DOUBTS: [Doubt; 5] = [
 #[derive(Default)]
 pub(super) struct Doubts {
     first: [Option<Error>; DOUBTS.len()],
-    /// Set while the latest row reads as the sum of those above it.
+    /// Set while the latest row is labelled as one of totals.
     totals_line: Option<usize>,
 }
 
@@ -45,7 +45,7 @@ impl Doubts {
                 *first = Some(row.error(format!("{cell} {concern}; it is stored as written")));
             }
         }
-        self.totals_line = crate::table::is_totals_label(key).then(|| row.line());
+        self.totals_line = is_totals_label(key).then(|| row.line());
     }
 
     pub(super) fn into_warnings(self) -> impl Iterator<Item = Error> {
@@ -58,11 +58,6 @@ impl Doubts {
 /// `1.23457E+19`
 fn is_rounded(cell: &str) -> bool {
     cell.as_bytes().get(1) == Some(&b'.') && cell.contains("E+") && cell.parse::<f64>().is_ok()
-}
-
-/// Such a key looks like the one that a user types, but has other bytes.
-fn is_decomposed(cell: &str) -> bool {
-    !cell.is_ascii() && cell.contains(|c| matches!(c, '\u{300}'..='\u{36f}'))
 }
 
 fn is_failed_formula(cell: &str) -> bool {

@@ -16,7 +16,7 @@ use self::columns::Columns;
 use self::date::DateOrder;
 use self::doubts::Doubts;
 use self::plan::Draft;
-pub(crate) use self::plan::Plan;
+pub(crate) use self::plan::{MAX_KEY_BYTES, MAX_VALUE_BYTES, Plan};
 use crate::table::{Dialect, Source, Table};
 
 /// How rows become keys, values and transactions.

@@ -129,3 +129,9 @@ pub(crate) fn is_totals_label(cell: &str) -> bool {
     let cell = cell.strip_suffix(':').unwrap_or(cell);
     ["total", "totals", "grand total", "sum"].iter().any(|label| cell.eq_ignore_ascii_case(label))
 }
+
+/// Whether accents are characters of their own. Such a key looks like the one that a user types,
+/// but has other bytes.
+pub(crate) fn is_decomposed(cell: &str) -> bool {
+    !cell.is_ascii() && cell.contains(|c| matches!(c, '\u{300}'..='\u{36f}'))
+}

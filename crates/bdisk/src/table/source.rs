@@ -92,13 +92,13 @@ impl Source {
     }
 
     fn decode(&self, bytes: &[u8]) -> Result<String, Error> {
-        let decoded = bdisk_text::decode_with(bytes, self.dialect.encoding)?;
+        let advice = "name its encoding with --encoding";
+        let decoded = bdisk_text::decode_with(bytes, self.dialect.encoding).map_err(|error| {
+            // An error with no line is about the kind of file, which no encoding changes.
+            let advised = |line| Error::on_line(line, format!("{}, or {advice}", error.message()));
+            error.line().map(advised).unwrap_or(error)
+        })?;
         if let Some(line) = decoded.guessed_at_line {
-            let advice = "name its encoding with --encoding, or save it as UTF-8";
-            if looks_garbled(&decoded.text) {
-                let message = format!("this is not UTF-8 and does not look Western; {advice}");
-                return Err(Error::on_line(line, message));
-            }
             let message = format!("not UTF-8, so read as Windows-1252; if that is wrong, {advice}");
             self.warn(Error::on_line(line, message));
         }
@@ -107,12 +107,4 @@ impl Source {
         }
         Ok(decoded.text.into_owned())
     }
-}
-
-/// Western words have accents here and there. Other scripts, read as Windows-1252, are all accents.
-fn looks_garbled(text: &str) -> bool {
-    text.split(|c: char| c.is_ascii() || c.is_whitespace()).any(|run| {
-        let first = run.chars().next();
-        run.chars().count() >= 4 && run.chars().any(|c| Some(c) != first)
-    })
 }
