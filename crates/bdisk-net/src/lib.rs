@@ -10,6 +10,7 @@ mod error;
 pub mod frame;
 mod groups;
 mod interface;
+mod membership;
 mod receiver;
 mod secret;
 mod sender;

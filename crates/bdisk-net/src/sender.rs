@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use quinn_udp::{Transmit, UdpSocketState};
 use socket2::{Domain, Protocol, Socket, Type};
 
-use crate::{Error, Group, Groups, Interface, MAX_DATAGRAM_BYTES, sys};
+use crate::{Error, Group, Groups, Interface, MAX_DATAGRAM_BYTES, membership, sys};
 
 /// An offloaded batch crosses the kernel as one IP packet, which must stay under 64 KiB with its headers.
 const MAX_BATCH_BYTES: usize = 65_000;
@@ -62,6 +62,13 @@ impl Sender {
         if source.is_ipv6() && interface.is_loopback() {
             check_loopback_route(interface, source, groups)?;
         }
+        if ttl == 0 && !interface.is_loopback() {
+            // Linux keeps TTL 0 off the wire only while the host is a member of the group.
+            for group in [groups.reports(), groups.pages()] {
+                membership::set(&socket, interface.index(), group.ip(), true)
+                    .map_err(cannot_send)?;
+            }
+        }
         // This also forbids IP fragmentation, and makes the socket non-blocking, which we undo.
         let udp = UdpSocketState::new((&socket).into()).map_err(cannot_send)?;
         socket.set_nonblocking(false).map_err(cannot_send)?;
@@ -85,7 +92,7 @@ impl Sender {
             Some(mtu) if mtu < header_bytes + datagram_bytes.min(MAX_DATAGRAM_BYTES) => {
                 Err(Error::bad_input(format!(
                     "datagrams of {datagram_bytes} bytes do not fit {}, whose MTU is {mtu}; \
-                 set the schedule's datagram size to {} or less, or raise the MTU",
+                 set `datagram` in the schedule to {} bytes or less, or raise the MTU",
                     self.interface.name(),
                     mtu.saturating_sub(header_bytes)
                 )))

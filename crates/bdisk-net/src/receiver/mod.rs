@@ -14,7 +14,7 @@ use tokio::time::{self, Instant};
 
 use self::batch::Batch;
 pub use self::batch::Datagrams;
-use crate::{Error, Group, Groups, Interface, sys};
+use crate::{Error, Group, Groups, Interface, membership, sys};
 
 /// How many datagrams a flood may deliver before other tasks get a turn.
 const DATAGRAMS_PER_TURN: usize = 256;
@@ -275,12 +275,8 @@ impl Receiver {
     }
 
     fn set_membership(&self, group: Group, member: bool) -> io::Result<()> {
-        socket::set_membership(
-            &SockRef::from(&self.socket),
-            &self.interface,
-            self.groups.address(group).ip(),
-            member,
-        )
+        let group = self.groups.address(group).ip();
+        membership::set(&SockRef::from(&self.socket), self.interface.index(), group, member)
     }
 }
 

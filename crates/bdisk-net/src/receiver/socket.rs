@@ -1,11 +1,11 @@
-//! The receiving socket's options and memberships, which differ from platform to platform.
+//! The receiving socket's options, which differ from platform to platform.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use socket2::{Domain, Protocol, Socket, Type};
 
-use crate::{Groups, Interface};
+use crate::Groups;
 
 /// Binds the groups' port, which other sockets may share.
 ///
@@ -60,52 +60,5 @@ pub(super) fn buffer_remedy(bytes: usize) -> String {
         format!("run `sysctl -w kern.ipc.maxsockbuf={}`", bytes.saturating_mul(2))
     } else {
         "raise the system's limit on socket buffers".to_owned()
-    }
-}
-
-/// Joins or leaves `group`. The interface goes by index, so it needs no address.
-pub(super) fn set_membership(
-    socket: &Socket,
-    interface: &Interface,
-    group: IpAddr,
-    member: bool,
-) -> io::Result<()> {
-    let index = interface.index();
-    match (group, member) {
-        (IpAddr::V4(group), _) => set_membership_v4(socket, interface, group, member),
-        (IpAddr::V6(group), true) => socket.join_multicast_v6(&group, index),
-        (IpAddr::V6(group), false) => socket.leave_multicast_v6(&group, index),
-    }
-}
-
-#[cfg(target_os = "linux")]
-fn set_membership_v4(
-    socket: &Socket,
-    interface: &Interface,
-    group: Ipv4Addr,
-    member: bool,
-) -> io::Result<()> {
-    let on = socket2::InterfaceIndexOrAddress::Index(interface.index());
-    if member {
-        socket.join_multicast_v4_n(&group, &on)
-    } else {
-        socket.leave_multicast_v4_n(&group, &on)
-    }
-}
-
-/// macOS ignores the index in a request to join, and Windows has no such field. Both read an address in
-/// 0.0.0.0/8 as an index instead (RFC 1724).
-#[cfg(not(target_os = "linux"))]
-fn set_membership_v4(
-    socket: &Socket,
-    interface: &Interface,
-    group: Ipv4Addr,
-    member: bool,
-) -> io::Result<()> {
-    let on = Ipv4Addr::from_bits(interface.index());
-    if member {
-        socket.join_multicast_v4(&group, &on)
-    } else {
-        socket.leave_multicast_v4(&group, &on)
     }
 }

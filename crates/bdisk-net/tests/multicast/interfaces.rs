@@ -50,6 +50,24 @@ fn interfaces_with_the_same_address_are_told_apart() {
 }
 
 #[test]
+fn ttl_0_stays_off_the_wire() {
+    in_namespace(async {
+        let (near, far) = cable(1).await;
+        for groups in [Groups::default(), "[ff15::1]:7400".parse().unwrap()] {
+            let mut remote = Receiver::open(&far, groups).unwrap();
+            let mut confined = Sender::open(&near, groups, 0, 1400).unwrap();
+            air(&mut confined, Reports, "ttl 0");
+            air(&mut sender(&near, groups), Reports, "ttl 1");
+            expect(&mut remote, &["ttl 1"]).await;
+
+            let mut local = Receiver::open(&near, groups).unwrap();
+            air(&mut confined, Reports, "ttl 0");
+            expect(&mut local, &["ttl 0"]).await;
+        }
+    });
+}
+
+#[test]
 fn the_ticket_chooses_where_the_choice_is_clear() {
     in_namespace(async {
         cable(1).await;
@@ -119,7 +137,7 @@ fn datagrams_are_never_fragmented() {
         {
             let error = Sender::open(&near, groups, 1, fits + 1).unwrap_err();
             assert!(error.is_bad_input());
-            assert_says(error, &["MTU is 1500", &format!("{fits} or less")]);
+            assert_says(error, &["MTU is 1500", &format!("{fits} bytes or less")]);
 
             let mut receiver = Receiver::open(&far, groups).unwrap();
             let mut sender = Sender::open(&near, groups, 1, fits).unwrap();
