@@ -1,5 +1,6 @@
 //! One module a subcommand.
 
+mod check;
 mod import;
 mod schedule;
 
@@ -12,6 +13,8 @@ pub(crate) enum Command {
     /// Plan a broadcast schedule, or show what one does
     #[command(subcommand)]
     Schedule(schedule::Args),
+    /// Check that a history of transactions is serializable
+    Check(check::Args),
 }
 
 impl Command {
@@ -19,6 +22,7 @@ impl Command {
         match self {
             Self::Import(args) => import::run(args, out),
             Self::Schedule(args) => schedule::run(args, out),
+            Self::Check(args) => check::run(args, out),
         }
     }
 }
