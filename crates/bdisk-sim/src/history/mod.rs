@@ -1,6 +1,6 @@
 //! Decides whether a history of transactions is serializable from what they read and wrote alone.
 //!
-//! This is the list-append test of Elle (Kingsbury and Alvaro). Every value is a list, and every
+//! The histories are those of the list-append test of Elle. Every value is a list, and every
 //! write appends an element that is unique to its key. One read therefore shows the order of all
 //! the writes before it, and from those orders follows which transaction must precede which. The
 //! history is serializable if each read is a possible one and no transaction must precede itself.
