@@ -1,1 +1,22 @@
-//! Internal to bdisk: messages to signed datagrams and back.
+//! Messages to signed datagrams and back. Internal to bdisk: nothing here is a stable interface, but the bytes are.
+//!
+//! ```text
+//! server:  Message → encode → Packer → shards → Signer   → datagrams
+//! agent:   Message ←       Unpacker  ← Shard  ← Verifier ← datagram
+//! ```
+//!
+//! `docs/protocol.md` specifies every byte. Nothing here does I/O or reads a clock.
+
+pub mod air;
+mod blob;
+pub mod block;
+mod codec;
+mod keys;
+pub mod limits;
+mod order;
+pub mod uplink;
+
+pub use blob::Blob;
+pub use codec::{Malformed, decode, encode};
+pub use keys::{Edge, KeyRange, Span, bounds};
+pub use order::{CommitId, Position, Time, Timestamp};

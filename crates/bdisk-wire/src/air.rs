@@ -1,0 +1,206 @@
+//! What the server broadcasts.
+
+use serde::{Deserialize, Serialize};
+
+use crate::codec::{self, Malformed};
+use crate::{Blob, CommitId, KeyRange, Position, Span, Time, Timestamp};
+
+/// One message on the air: a byte for its kind, then its fields.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Message {
+    /// Kind 1.
+    Report(Report),
+    /// Kind 2.
+    Page(Page),
+    /// Kind 3.
+    Value(Value),
+    /// Kind 4.
+    Notice(Notice),
+}
+
+impl Message {
+    /// The bytes of this message.
+    pub fn encode(&self) -> Vec<u8> {
+        match self {
+            Self::Report(report) => codec::encode_after(vec![1], report),
+            Self::Page(page) => codec::encode_after(vec![2], page),
+            Self::Value(value) => codec::encode_after(vec![3], value),
+            Self::Notice(notice) => codec::encode_after(vec![4], notice),
+        }
+    }
+
+    /// Reads a message; `None` for a kind that a later version added.
+    pub fn decode(bytes: &[u8]) -> Result<Option<Self>, Malformed> {
+        let (kind, fields) = bytes.split_first().ok_or(Malformed)?;
+        Ok(Some(match kind {
+            1 => {
+                let report: Report = codec::decode(fields)?;
+                if report.commits.len() as u64 > report.stamp.position.0 {
+                    return Err(Malformed);
+                }
+                Self::Report(report)
+            }
+            2 => Self::Page(codec::decode(fields)?),
+            3 => Self::Value(codec::decode(fields)?),
+            4 => Self::Notice(codec::decode(fields)?),
+            _ => return Ok(None),
+        }))
+    }
+}
+
+/// The state of the database that a report leads to, or that a page is current as of.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stamp {
+    /// The number of the report.
+    pub position: Position,
+    /// Every commit after `position` is dated above this.
+    pub seal: Timestamp,
+    /// At this time on the server's clock, no commit after `position` had been acknowledged.
+    pub time: Time,
+    /// How much older than `time` a snapshot at the seal is, in microseconds.
+    pub seal_age_us: u64,
+    /// The server can still repeat the reports after this position, and no others.
+    pub kept_after: Position,
+}
+
+/// Validation information. One with no commits is a heartbeat, which nobody needs to recover.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Report {
+    /// The state after these commits.
+    pub stamp: Stamp,
+    /// The Accepted set, in commit order. The last is at `stamp.position`.
+    pub commits: Vec<Committed>,
+    /// The Rejected set.
+    pub rejected: Vec<CommitId>,
+}
+
+impl Report {
+    /// The number of the report before this one.
+    pub fn previous(&self) -> Position {
+        Position(self.stamp.position.0 - self.commits.len() as u64)
+    }
+}
+
+/// An accepted transaction.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Committed {
+    /// The id that its agent chose.
+    pub id: CommitId,
+    /// The RTS of what it read and the WTS of what it wrote.
+    pub timestamp: Timestamp,
+    /// What it read and did not write.
+    pub reads: Vec<Span>,
+    /// What it wrote, in key order.
+    pub writes: Vec<Written>,
+}
+
+/// One write of an accepted transaction.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Written {
+    /// The key.
+    pub key: Blob,
+    /// The WTS that this write replaced, or zero if the key was absent. For whoever read that version, this
+    /// write's timestamp is FWTS.
+    pub previous: Timestamp,
+    /// What the key holds now.
+    pub content: Content,
+}
+
+/// What a version of a key holds.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Content {
+    /// The key is absent.
+    Absent,
+    /// The key has this value.
+    Value(Blob),
+    /// The key has a value that travels in another message. In a report, this is an invalidation.
+    Elsewhere,
+}
+
+impl Content {
+    /// The value, if it is here.
+    pub fn value(&self) -> Option<&Blob> {
+        match self {
+            Self::Value(value) => Some(value),
+            Self::Absent | Self::Elsewhere => None,
+        }
+    }
+}
+
+/// A self-contained piece of the data.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Page {
+    /// What the page is current as of.
+    pub stamp: Stamp,
+    /// The disk's place in the schedule.
+    pub disk: u8,
+    /// The disk's speed, which tells a cache how soon the page comes round again.
+    pub speed: u16,
+    /// If present, every key in this range that is not among the rows is absent.
+    pub range: Option<KeyRange>,
+    /// The write timestamp of absence: no key was deleted later than this.
+    pub deleted: Timestamp,
+    /// The keys, in order.
+    pub rows: Vec<Row>,
+}
+
+/// One key of a page.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Row {
+    /// The key.
+    pub key: Blob,
+    /// Its WTS.
+    pub version: Timestamp,
+    /// Its value; `None` where the page only names a key, which is large or on a faster disk.
+    pub value: Option<Blob>,
+}
+
+impl Row {
+    /// The bytes that this row takes in a page.
+    pub fn encoded_len(&self) -> usize {
+        let varint = |n: u64| (n | 1).ilog2() as usize / 7 + 1;
+        let blob = |bytes: &Blob| varint(bytes.len() as u64) + bytes.len();
+        blob(&self.key) + varint(self.version.0) + 1 + self.value.as_ref().map_or(0, blob)
+    }
+}
+
+/// A value too large for the report or page that named it.
+///
+/// It has no stamp, so that its bytes are the same at every airing and pieces from several airings add up.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Value {
+    /// The key.
+    pub key: Blob,
+    /// The WTS of this value.
+    pub version: Timestamp,
+    /// The value.
+    pub value: Blob,
+}
+
+/// What is on the air, for people and their tools. Agents do not depend on it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Notice {
+    /// The rate of the broadcast.
+    pub rate_bps: u64,
+    /// Cycles since the server started.
+    pub cycles: u64,
+    /// How long the last cycle took, in microseconds; zero before the first has ended.
+    pub cycle_us: u64,
+    /// The disks, in the order of the schedule.
+    pub disks: Vec<DiskNotice>,
+}
+
+/// One disk of a [`Notice`].
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct DiskNotice {
+    /// Its name in the schedule.
+    pub name: String,
+    /// Turns a cycle.
+    pub speed: u32,
+    /// How many keys it holds.
+    pub keys: u64,
+    /// Turns since the schedule was loaded.
+    pub turns: u64,
+    /// Bytes of pages aired since the schedule was loaded.
+    pub aired_bytes: u64,
+}

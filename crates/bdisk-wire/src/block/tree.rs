@@ -1,0 +1,65 @@
+//! The hash tree over the datagrams of a block.
+
+use ring::digest::{Context, SHA256};
+
+pub(super) const HASH_BYTES: usize = 20;
+pub(super) type Hash = [u8; HASH_BYTES];
+
+/// SHA-256 cut to 160 bits: a forger needs a second preimage, and every datagram carries five hashes.
+pub(crate) fn digest(parts: &[&[u8]]) -> Hash {
+    let mut context = Context::new(&SHA256);
+    parts.iter().for_each(|part| context.update(part));
+    *context.finish().as_ref().first_chunk().expect("SHA-256 has 32 bytes")
+}
+
+// The first byte keeps a leaf from passing for a node, as in RFC 6962.
+pub(super) fn leaf(header: &[u8], body: &[u8]) -> Hash {
+    digest(&[&[0], header, body])
+}
+
+fn node(left: &[u8], right: &[u8]) -> Hash {
+    digest(&[&[1], left, right])
+}
+
+/// The length of a proof in a tree of this many leaves.
+pub(super) const fn proof_bytes(leaves: usize) -> usize {
+    leaves.next_power_of_two().ilog2() as usize * HASH_BYTES
+}
+
+/// The root that `proof` leads to from the leaf at `index`.
+pub(super) fn climb(leaf: Hash, index: usize, proof: &[u8]) -> Hash {
+    proof.chunks_exact(HASH_BYTES).enumerate().fold(leaf, |hash, (level, sibling)| {
+        if (index >> level) & 1 == 0 { node(&hash, sibling) } else { node(sibling, &hash) }
+    })
+}
+
+/// What the server signs for a block with this root.
+pub(super) fn signed_message(root: &Hash) -> Vec<u8> {
+    [b"bdisk block 1".as_slice(), root].concat()
+}
+
+/// A full binary tree in an array: node `n` has the children `2n` and `2n + 1`. Missing leaves are zeros.
+pub(super) struct Tree(Vec<Hash>);
+
+impl Tree {
+    pub(super) fn new(leaves: &[Hash]) -> Self {
+        let width = leaves.len().next_power_of_two();
+        let mut nodes = vec![Hash::default(); 2 * width];
+        nodes[width..][..leaves.len()].copy_from_slice(leaves);
+        for n in (1..width).rev() {
+            nodes[n] = node(&nodes[2 * n], &nodes[2 * n + 1]);
+        }
+        Self(nodes)
+    }
+
+    pub(super) fn root(&self) -> &Hash {
+        &self.0[1]
+    }
+
+    /// The siblings on the way from a leaf to the root.
+    pub(super) fn proof(&self, index: usize) -> impl Iterator<Item = &Hash> {
+        std::iter::successors(Some(self.0.len() / 2 + index), |n| Some(n / 2))
+            .take_while(|&n| n > 1)
+            .map(|n| &self.0[n ^ 1])
+    }
+}

@@ -1,0 +1,58 @@
+//! The one module that knows the serialization format: postcard, whose bytes have a stable specification.
+
+use std::fmt;
+use std::marker::PhantomData;
+
+use serde::de::{self, DeserializeOwned, SeqAccess};
+use serde::{Deserialize, Deserializer, Serialize};
+
+use crate::limits;
+
+/// Bytes that are not the message that they should be.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("malformed message")]
+pub struct Malformed;
+
+/// The bytes of a message.
+pub fn encode(message: &impl Serialize) -> Vec<u8> {
+    encode_after(Vec::new(), message)
+}
+
+pub(crate) fn encode_after(prefix: Vec<u8>, message: &impl Serialize) -> Vec<u8> {
+    postcard::to_extend(message, prefix).expect("every sequence in a message knows its length")
+}
+
+/// Reads a message. Bytes after its end are ignored, so that a later version can append fields.
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Malformed> {
+    postcard::from_bytes(bytes).map_err(|_| Malformed)
+}
+
+/// Reads a list from an untrusted peer. Without a bound, one byte an element would unfold into gigabytes.
+pub(crate) fn bounded<'de, D, T>(deserializer: D) -> Result<Vec<T>, D::Error>
+where
+    D: Deserializer<'de>,
+    T: Deserialize<'de>,
+{
+    struct List<T>(PhantomData<T>);
+
+    impl<'de, T: Deserialize<'de>> de::Visitor<'de> for List<T> {
+        type Value = Vec<T>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            write!(f, "at most {} elements", limits::TRANSACTION_KEYS)
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut elements: A) -> Result<Vec<T>, A::Error> {
+            let mut list = Vec::new();
+            while let Some(element) = elements.next_element()? {
+                if list.len() == limits::TRANSACTION_KEYS {
+                    return Err(de::Error::invalid_length(list.len() + 1, &self));
+                }
+                list.push(element);
+            }
+            Ok(list)
+        }
+    }
+
+    deserializer.deserialize_seq(List(PhantomData))
+}

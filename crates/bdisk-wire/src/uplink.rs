@@ -1,0 +1,271 @@
+//! What agents and the server say to each other over TLS.
+//!
+//! The agent sends [`Hello`] and gets a [`Greeting`]. From then on every frame is [`Tagged`]: a [`Request`] one
+//! way, and its [`Reply`] the other, in any order.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::air::Page;
+use crate::codec::bounded;
+use crate::limits::{self, Exceeded};
+use crate::{Blob, CommitId, KeyRange, Position, Span, Time, Timestamp};
+
+/// The newest version of the uplink that this build speaks.
+pub const VERSION: u32 = 1;
+/// The most bytes that the server reads from a peer that has shown no ticket yet.
+pub const HELLO_BYTES: usize = 256;
+/// The most unanswered requests on one connection. Further ones are refused as busy.
+pub const REQUESTS_IN_FLIGHT: usize = 256;
+
+/// The first frame of a connection. It holds a secret, so it is not `Debug`.
+#[derive(Serialize, Deserialize)]
+pub struct Hello {
+    /// The newest version that the agent speaks.
+    pub version: u32,
+    /// The token from the ticket.
+    pub token: [u8; 32],
+}
+
+/// The answer to [`Hello`].
+pub type Greeting = Result<Welcome, Refusal>;
+
+/// The server accepts a connection. It holds a secret, so it is not `Debug`.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Welcome {
+    /// The version that both ends speak from here on.
+    pub version: u32,
+    /// The epoch that this connection belongs to.
+    pub epoch: u64,
+    /// A position that the server has made durable.
+    pub position: Position,
+    /// The server's clock.
+    pub time: Time,
+    /// The generation of the current broadcast key.
+    pub key_generation: u32,
+    /// The current broadcast key, which is how an agent follows a rotation.
+    pub key: [u8; 32],
+}
+
+/// A request or a reply, with the number that pairs them.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Tagged<T> {
+    /// Chosen by the agent. A reply with tag 0 is about the whole connection, which then ends.
+    pub tag: u64,
+    /// The request or reply.
+    pub body: T,
+}
+
+/// What an agent asks.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Request {
+    /// Validate and store a transaction.
+    Commit(Commit),
+    /// Send the first page of this range, with all its values.
+    Pull(KeyRange),
+    /// Say how far commits have been acknowledged.
+    Sync,
+    /// Air the reports between these positions again.
+    Repair {
+        /// The last report that the agent has.
+        after: Position,
+        /// The last report that it misses.
+        through: Position,
+    },
+    /// Describe the server, as JSON.
+    Status,
+    /// Something that needs the admin ticket.
+    Admin(Admin),
+}
+
+/// What only an admin ticket may ask.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Admin {
+    /// Make a ticket, and answer with its file.
+    IssueTicket {
+        /// A name that no ticket has.
+        name: String,
+        /// The prefixes that it may write.
+        #[serde(deserialize_with = "bounded")]
+        write: Vec<String>,
+    },
+    /// List the tickets, as JSON.
+    ListTickets,
+    /// Revoke the ticket of this name, and end its connections.
+    RevokeTicket(String),
+    /// Replace the broadcast key.
+    RotateKey,
+    /// Send a backup file, as [`Reply::Chunk`]s and then [`Reply::Done`].
+    Backup,
+}
+
+/// A transaction for final validation.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Commit {
+    /// The same in every sending of this attempt.
+    pub id: CommitId,
+    /// The epoch that the reads and positions belong to.
+    pub epoch: u64,
+    /// A position that the server had reached before this was first sent. If the server remembers every id
+    /// since then, it knows whether this is a duplicate.
+    pub sent_after: Position,
+    /// The commit must be dated above this.
+    pub floor: Timestamp,
+    /// What it read, in order and each span once.
+    #[serde(deserialize_with = "bounded")]
+    pub reads: Vec<Read>,
+    /// Reads that must still be current: the commit is rejected rather than dated before a change to one.
+    /// In order, and each span once.
+    #[serde(deserialize_with = "bounded")]
+    pub unchanged: Vec<Read>,
+    /// What it writes, in key order and each key once.
+    #[serde(deserialize_with = "bounded")]
+    pub writes: Vec<Write>,
+}
+
+impl Commit {
+    /// The bytes of its keys and values.
+    pub fn bytes(&self) -> usize {
+        let reads = self.all_reads().map(|read| read.span.bytes().len());
+        reads.chain(self.writes.iter().map(Write::bytes)).sum()
+    }
+
+    /// Both kinds of read.
+    pub fn all_reads(&self) -> impl Iterator<Item = &Read> {
+        self.reads.iter().chain(&self.unchanged)
+    }
+
+    /// Checks every size.
+    pub fn check_limits(&self) -> Result<(), Exceeded> {
+        self.all_reads().try_for_each(|read| limits::check_key(read.span.bytes()))?;
+        for write in &self.writes {
+            limits::check_key(&write.key)?;
+            limits::check_value(write.value.as_deref().unwrap_or_default())?;
+        }
+        let keys = self.writes.len().max(self.all_reads().count());
+        limits::check_transaction(keys, self.bytes())
+    }
+
+    /// Whether the lists are in order with no repeats, which bounds the work of validating them.
+    pub fn is_canonical(&self) -> bool {
+        let ordered = |reads: &[Read]| reads.is_sorted_by(|a, b| a.span < b.span);
+        ordered(&self.reads)
+            && ordered(&self.unchanged)
+            && self.writes.is_sorted_by(|a, b| a.key < b.key)
+    }
+}
+
+/// One read of a [`Commit`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Read {
+    /// What was read.
+    pub span: Span,
+    /// The read saw exactly the commits up to this position.
+    pub as_of: Position,
+}
+
+/// One write of a [`Commit`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Write {
+    /// The key.
+    pub key: Blob,
+    /// Its new value, or `None` to delete it.
+    pub value: Option<Blob>,
+}
+
+impl Write {
+    /// The bytes of its key and value.
+    pub fn bytes(&self) -> usize {
+        self.key.len() + self.value.as_ref().map_or(0, |value| value.len())
+    }
+}
+
+/// A place in both commit order and serial order.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Point {
+    /// In commit order.
+    pub position: Position,
+    /// In serial order.
+    pub timestamp: Timestamp,
+}
+
+impl Point {
+    /// Moves this point so that it is not before `other` in either order.
+    pub fn raise(&mut self, other: Self) {
+        self.position = self.position.max(other.position);
+        self.timestamp = self.timestamp.max(other.timestamp);
+    }
+}
+
+/// What the server answers.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Reply {
+    /// The commit is durable, here.
+    Accepted(Point),
+    /// The commit does not fit into the serial order, and never will.
+    Rejected(Conflict),
+    /// This sending was not applied, but the server no longer knows whether an earlier one was. It has reached
+    /// the given position.
+    Forgotten(Position),
+    /// The store failed while it held the commit, which may or may not be there after a restart.
+    Uncertain(String),
+    /// The request was not carried out.
+    Refused(Refusal),
+    /// The answer to a pull.
+    Page(Page),
+    /// No commit after this point has been acknowledged.
+    Synced(Point),
+    /// The request was carried out.
+    Done,
+    /// JSON, or a ticket.
+    Text(String),
+    /// The next part of a backup.
+    Chunk(Blob),
+}
+
+/// Why a commit was rejected.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Conflict {
+    /// No timestamp fits between what must precede it and what must follow it.
+    Order,
+    /// It read from a state older than the server's record of writes.
+    TooOld,
+    /// Something that had to be unchanged was written, or may have been.
+    Changed,
+}
+
+/// Why a request or a connection was turned down.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Refusal {
+    /// The kind of cause.
+    pub kind: RefusalKind,
+    /// The cause and the remedy, for people.
+    pub message: String,
+}
+
+/// The kind of a [`Refusal`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum RefusalKind {
+    /// The ticket does not allow it.
+    Denied,
+    /// It is malformed or past a size limit.
+    Invalid,
+    /// The server is at a limit; later may do.
+    Busy,
+    /// The server cannot store anything.
+    Failed,
+}
+
+impl RefusalKind {
+    /// A refusal of this kind.
+    pub fn because(self, message: impl fmt::Display) -> Refusal {
+        Refusal { kind: self, message: message.to_string() }
+    }
+}
+
+impl From<Refusal> for Reply {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
