@@ -1,0 +1,265 @@
+//! The disks: the database as of the last report, cut into pages as it turns.
+//!
+//! Nothing is laid out ahead. Each disk has a cursor, and its next page is cut from the rows as they are then, so
+//! keys can come and go at any time.
+
+mod adaptive;
+mod cut;
+
+use std::time::Duration;
+
+use bdisk_schedule::{Rotation, Schedule};
+use bdisk_wire::air::{DiskNotice, Message, Notice, Page, Stamp, Value};
+use bdisk_wire::{Blob, Edge, KeyRange, Time, Timestamp};
+
+use self::adaptive::Recent;
+use self::cut::Cut;
+use super::lane::Outbox;
+use super::table::Table;
+use crate::Status;
+use crate::store::Stored;
+
+/// The size of the answer to a pull.
+const PULL_BYTES: usize = 256 << 10;
+
+struct Disk {
+    /// Its own rows, which share their bytes with the whole table. Empty for the slowest disk, which turns over
+    /// the whole table.
+    rows: Table,
+    cursor: Edge,
+    /// The weight aired in this turn.
+    done: u64,
+    turns: u64,
+    aired_bytes: u64,
+}
+
+pub(super) struct Carousel {
+    table: Table,
+    /// No key was deleted later than this.
+    deleted: Timestamp,
+    disks: Vec<Disk>,
+    rotation: Rotation,
+    adaptive: Option<Recent>,
+    cycles: u64,
+    cycle_started: Time,
+    last_cycle: Duration,
+}
+
+impl Carousel {
+    pub(super) fn new(
+        now: Time,
+        schedule: &Schedule,
+        rows: Vec<(Blob, Stored)>,
+        newest: Timestamp,
+    ) -> Self {
+        let mut carousel = Self {
+            table: Table::new(rows),
+            deleted: newest,
+            disks: Vec::new(),
+            rotation: Rotation::new([]),
+            adaptive: None,
+            cycles: 0,
+            cycle_started: now,
+            last_cycle: Duration::ZERO,
+        };
+        carousel.reschedule(now, schedule);
+        carousel
+    }
+
+    pub(super) fn reschedule(&mut self, now: Time, schedule: &Schedule) {
+        let mut members = vec![Vec::new(); schedule.disks().len()];
+        if members.len() > 1 {
+            for (key, row) in self.table.iter() {
+                let disk = schedule.disk_of(key);
+                if disk != schedule.slowest() {
+                    members[disk].push((key.clone(), row.clone()));
+                }
+            }
+        }
+        let disk = |rows| Disk {
+            rows: Table::new(rows),
+            cursor: Edge::start(),
+            done: 0,
+            turns: 0,
+            aired_bytes: 0,
+        };
+        self.disks = members.into_iter().map(disk).collect();
+        self.rotation = Rotation::new(schedule.disks().iter().map(|disk| disk.speed));
+        self.adaptive = Recent::new(schedule);
+        self.cycle_started = now;
+    }
+
+    /// Applies a write, and returns the WTS that it replaced.
+    pub(super) fn write(
+        &mut self,
+        now: Time,
+        schedule: &Schedule,
+        key: &Blob,
+        version: Timestamp,
+        value: Option<&Blob>,
+    ) -> Timestamp {
+        let row = value.map(|value| Stored { version, value: value.clone() });
+        if row.is_none() {
+            self.deleted = self.deleted.max(version);
+        }
+        let home = schedule.disk_of(key);
+        if home != schedule.slowest() {
+            self.disks[home].rows.set(key, row.clone());
+        }
+        if let Some(recent) = &mut self.adaptive {
+            recent.touch(now, key, row.clone(), &mut self.disks[recent.disk].rows);
+        }
+        self.table.set(key, row).map_or(Timestamp::ZERO, |old| old.version)
+    }
+
+    /// Airs the next page, if its disk has one. Returns whether that ends a cycle.
+    pub(super) fn turn(
+        &mut self,
+        now: Time,
+        schedule: &Schedule,
+        stamp: Stamp,
+        outbox: &mut Outbox,
+    ) -> bool {
+        if let Some(recent) = &mut self.adaptive {
+            recent.expire(now, &mut self.disks[recent.disk].rows);
+        }
+        let index = self.rotation.next_disk();
+        let is_slowest = index == schedule.slowest();
+        let total = self.weight(schedule, index);
+        let disk = &mut self.disks[index];
+
+        let rest = disk.cursor.clone()..Edge::End;
+        let page = Page {
+            stamp,
+            disk: index as u8,
+            speed: schedule.disks()[index].speed as u16,
+            range: is_slowest.then(|| rest.clone()),
+            deleted: self.deleted,
+            rows: Vec::new(),
+        };
+        let packer = &mut outbox.packer;
+        if packer.room() < packer.capacity() / 4 {
+            packer.close();
+        }
+        let (room, capacity) = (packer.room(), packer.capacity());
+        let cut = if is_slowest {
+            let is_own = |key: &[u8]| schedule.disk_of(key) == index;
+            Cut::new(page, self.table.range(&rest), is_own, room, capacity)
+        } else {
+            Cut::new(page, disk.rows.range(&rest), |_| true, room, capacity)
+        };
+
+        disk.done += cut.weight;
+        let next = cut.next.clone();
+        if is_slowest || !cut.page.rows.is_empty() {
+            disk.aired_bytes += air(cut.page, cut.large, outbox) as u64;
+        }
+        if let Some(next) = next {
+            disk.cursor = next;
+            self.rotation.advance(index, disk.done, total);
+            return false;
+        }
+        (disk.cursor, disk.done) = (Edge::start(), 0);
+        disk.turns += 1;
+        let cycle_ended = self.rotation.finish_turn(index);
+        if cycle_ended {
+            self.cycles += 1;
+            self.last_cycle = now.since(self.cycle_started);
+            self.cycle_started = now;
+        }
+        cycle_ended
+    }
+
+    /// The first page of a range, with every value in it.
+    pub(super) fn pull(
+        &mut self,
+        now: Time,
+        schedule: &Schedule,
+        stamp: Stamp,
+        range: &KeyRange,
+    ) -> Page {
+        let disk = schedule.disk_of(range.start.bytes());
+        let page = Page {
+            stamp,
+            disk: disk as u8,
+            speed: schedule.disks()[disk].speed as u16,
+            range: Some(range.clone()),
+            deleted: self.deleted,
+            rows: Vec::new(),
+        };
+        let page = Cut::new(page, self.table.range(range), |_| true, PULL_BYTES, usize::MAX).page;
+        // A scan says nothing about which keys are in demand.
+        if let (Some(recent), [row]) = (&mut self.adaptive, &page.rows[..]) {
+            let stored = row.value.clone().map(|value| Stored { version: row.version, value });
+            recent.touch(now, &row.key, stored, &mut self.disks[recent.disk].rows);
+        }
+        page
+    }
+
+    /// The disks other than the slowest and the adaptive one.
+    fn faster(&self) -> impl Iterator<Item = &Table> {
+        let adaptive = self.adaptive.as_ref().map(|recent| recent.disk);
+        self.disks
+            .iter()
+            .enumerate()
+            .filter(move |(i, _)| Some(*i) != adaptive)
+            .map(|(_, d)| &d.rows)
+    }
+
+    /// The weight of one turn of a disk. The slowest only names the keys of the others.
+    fn weight(&self, schedule: &Schedule, disk: usize) -> u64 {
+        if disk == schedule.slowest() {
+            self.table.bytes() - self.faster().map(Table::value_bytes).sum::<u64>()
+        } else {
+            self.disks[disk].rows.bytes()
+        }
+    }
+
+    /// At least this much is aired in a cycle.
+    pub(super) fn cycle_bytes(&self) -> usize {
+        self.table.bytes() as usize
+    }
+
+    pub(super) fn notice(&self, schedule: &Schedule) -> Notice {
+        let on_slowest = self.table.len() - self.faster().map(Table::len).sum::<u64>();
+        let disks = schedule.disks().iter().zip(&self.disks).enumerate();
+        let disks = disks.map(|(index, (plan, disk))| DiskNotice {
+            name: plan.name.clone(),
+            speed: plan.speed,
+            keys: if index == schedule.slowest() { on_slowest } else { disk.rows.len() },
+            turns: disk.turns,
+            aired_bytes: disk.aired_bytes,
+        });
+        Notice {
+            rate_bps: schedule.rate_bps,
+            cycles: self.cycles,
+            cycle_us: self.last_cycle.as_micros() as u64,
+            disks: disks.collect(),
+        }
+    }
+
+    pub(super) fn describe(&self, schedule: &Schedule, status: &mut Status) {
+        status.keys = self.table.len();
+        status.data_bytes = self.table.bytes();
+        status.program = self.notice(schedule);
+    }
+}
+
+/// Queues a page and the large value that it names, and returns their length.
+fn air(page: Page, large: Option<Value>, outbox: &mut Outbox) -> usize {
+    let position = page.stamp.position;
+    let page = Message::Page(page).encode();
+    outbox.push(&page, position);
+    match large {
+        // The next page may share the datagram in which the value ends.
+        Some(value) => {
+            let value = Message::Value(value).encode();
+            outbox.push(&value, position);
+            page.len() + value.len()
+        }
+        None => {
+            outbox.packer.close();
+            page.len()
+        }
+    }
+}

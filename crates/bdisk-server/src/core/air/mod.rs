@@ -1,0 +1,234 @@
+//! The broadcast: reports, their repeats and pages, sharing one rate.
+
+mod carousel;
+mod lane;
+mod pacer;
+mod repeats;
+mod reporter;
+mod table;
+
+use std::time::Duration;
+
+use bdisk_schedule::{Reports, Schedule};
+use bdisk_wire::air::{Message, Page, Stamp};
+use bdisk_wire::block::{Lane, MAX_SHARDS, Shape, Signer};
+use bdisk_wire::uplink::Point;
+use bdisk_wire::{Blob, CommitId, KeyRange, Position, Time, Timestamp};
+
+use self::carousel::Carousel;
+use self::lane::Outbox;
+use self::pacer::Pacer;
+use self::repeats::Repeats;
+use self::reporter::Reporter;
+pub(super) use self::reporter::Room;
+use super::Transmit;
+use crate::Status;
+use crate::store::{Accepted, Stored};
+
+/// How long a block may take to air. A longer one repairs better, but its pages are older when they leave.
+const BLOCK_TIME: Duration = Duration::from_millis(100);
+const MIN_BLOCK_DATAGRAMS: usize = 8;
+/// How much of the air may be waiting for reports before writers wait instead.
+const BACKLOG_TIME: Duration = Duration::from_millis(25);
+const MIN_BACKLOG_BYTES: usize = 16 << 10;
+const HEARTBEATS_PER_NOTICE: u32 = 10;
+
+pub(super) struct Broadcaster {
+    schedule: Schedule,
+    signer: Signer,
+    reporter: Reporter,
+    repeats: Repeats,
+    carousel: Carousel,
+    pacer: Pacer,
+    /// Indexed by [`Lane`].
+    lanes: [Outbox; 3],
+    next_notice: Time,
+    closed: bool,
+}
+
+impl Broadcaster {
+    pub(super) fn new(
+        now: Time,
+        signer: Signer,
+        schedule: Schedule,
+        last: Point,
+        rows: Vec<(Blob, Stored)>,
+    ) -> Self {
+        let shard_bytes = signer.shard_bytes(shape(&schedule));
+        Self {
+            signer,
+            reporter: Reporter::new(now, last),
+            repeats: Repeats::new(&schedule.repeats),
+            carousel: Carousel::new(now, &schedule, rows, last.timestamp),
+            pacer: Pacer::new(now, schedule.rate_bps),
+            lanes: Lane::ALL.map(|_| Outbox::new(shard_bytes)),
+            next_notice: now,
+            closed: false,
+            schedule,
+        }
+    }
+
+    pub(super) fn encrypt(&mut self, generation: u32, key: &[u8; 32]) {
+        self.signer.encrypt(generation, key);
+        self.resize_shards();
+    }
+
+    pub(super) fn reschedule(&mut self, now: Time, schedule: Schedule) {
+        self.repeats.set_ages(&schedule.repeats);
+        self.carousel.reschedule(now, &schedule);
+        self.pacer = Pacer::new(now, schedule.rate_bps);
+        self.next_notice = now;
+        self.schedule = schedule;
+        self.resize_shards();
+    }
+
+    fn resize_shards(&mut self) {
+        let shard_bytes = self.signer.shard_bytes(shape(&self.schedule));
+        self.lanes.iter_mut().for_each(|lane| lane.packer.resize(shard_bytes));
+    }
+
+    /// How many more commits the air can take.
+    pub(super) fn room(&self) -> Room {
+        let between_reports = match self.schedule.reports {
+            Reports::Immediate => 0,
+            Reports::Every(period) => self.pacer.bytes_in(period) / 2,
+            Reports::Cycle => self.carousel.cycle_bytes(),
+        };
+        let backlog = self.pacer.bytes_in(BACKLOG_TIME).max(MIN_BACKLOG_BYTES) + between_reports;
+        let queued = self.lanes[Lane::Reports as usize].packer.bytes();
+        self.reporter.room(backlog.saturating_sub(queued), self.schedule.invalidate_only)
+    }
+
+    /// Takes commits that are durable.
+    pub(super) fn publish(&mut self, now: Time, commits: Vec<Accepted>) {
+        self.reporter.add(now, commits);
+    }
+
+    pub(super) fn reject(&mut self, ids: Vec<CommitId>) {
+        self.reporter.reject(ids);
+    }
+
+    /// Takes the committer's promise that whatever it has not published yet is dated above `seal`.
+    pub(super) fn seal(&mut self, seal: Timestamp) {
+        self.reporter.offer_seal(seal);
+    }
+
+    pub(super) fn pull(&mut self, now: Time, range: &KeyRange) -> Page {
+        let stamp = self.stamp(now);
+        self.carousel.pull(now, &self.schedule, stamp, range)
+    }
+
+    pub(super) fn repair(&mut self, now: Time, after: Position, through: Position) {
+        self.repeats.request(now, after, through);
+    }
+
+    fn stamp(&mut self, now: Time) -> Stamp {
+        self.reporter.stamp(now, self.repeats.kept_after())
+    }
+
+    pub(super) fn poll_transmit(&mut self, now: Time) -> Option<Transmit<'_>> {
+        self.queue_reports(now);
+        let reports = !self.lanes[Lane::Reports as usize].is_idle();
+        let repeats = !self.lanes[Lane::Repeats as usize].is_idle() || self.repeats.is_due(now);
+        let lane = self.pacer.turn(now, [reports, repeats, true])?;
+        if !self.lanes[lane as usize].is_airing() {
+            self.start_block(now, lane)?;
+        }
+        let outbox = &mut self.lanes[lane as usize];
+        let sent = outbox.advance(self.pacer.quantum_bytes());
+        self.pacer.charge(now, lane, sent.len());
+        if lane == Lane::Reports && !outbox.is_airing() {
+            self.repeats.aired(now, outbox.shards_signed());
+        }
+        let block = outbox.block();
+        Some(Transmit { lane, datagrams: &block.bytes[sent], datagram_len: block.datagram_len })
+    }
+
+    /// Pages always wait, so nothing else needs a deadline: whatever is due is seen when the pacer next allows it.
+    pub(super) fn next_deadline(&self) -> Time {
+        self.pacer.ready_at()
+    }
+
+    fn queue_reports(&mut self, now: Time) {
+        self.repeats.expire(now);
+        if self.closed || self.reporter.is_due(now, self.schedule.reports) {
+            self.report(now);
+        }
+        let outbox = &mut self.lanes[Lane::Reports as usize];
+        if !outbox.is_idle() {
+            return;
+        }
+        let (interval, kept_after) = (self.schedule.heartbeat, self.repeats.kept_after());
+        if let Some(heartbeat) = self.reporter.heartbeat(now, interval, kept_after) {
+            outbox.push(&Message::Report(heartbeat).encode(), self.reporter.position());
+        }
+        if now >= self.next_notice {
+            self.next_notice = now + interval * HEARTBEATS_PER_NOTICE;
+            let notice = Message::Notice(self.carousel.notice(&self.schedule));
+            outbox.push(&notice.encode(), self.reporter.position());
+        }
+    }
+
+    /// Moves the carousel to the newest durable state, and queues the reports that lead there.
+    fn report(&mut self, now: Time) {
+        let kept_after = self.repeats.kept_after();
+        let messages = self.reporter.report(now, &self.schedule, &mut self.carousel, kept_after);
+        let outbox = &mut self.lanes[Lane::Reports as usize];
+        for (message, covers) in messages {
+            let bytes = message.encode();
+            outbox.push(&bytes, covers.end);
+            self.repeats.queue(bytes, covers, outbox.shards_queued());
+        }
+    }
+
+    fn start_block(&mut self, now: Time, lane: Lane) -> Option<()> {
+        let shape = shape(&self.schedule);
+        let datagrams = self.pacer.bytes_in(BLOCK_TIME) / shape.datagram_bytes;
+        let shards = shape.data_shards(datagrams.clamp(MIN_BLOCK_DATAGRAMS, MAX_SHARDS));
+        match lane {
+            Lane::Reports => {}
+            Lane::Repeats => self.repeats.fill(now, &mut self.lanes[lane as usize], shards),
+            Lane::Pages => self.fill_pages(now, shards),
+        }
+        self.lanes[lane as usize].sign(now, lane, shards, shape, &mut self.signer)
+    }
+
+    fn fill_pages(&mut self, now: Time, shards: usize) {
+        while self.lanes[Lane::Pages as usize].packer.shards() < shards {
+            let stamp = self.stamp(now);
+            let outbox = &mut self.lanes[Lane::Pages as usize];
+            let cycle_ended = self.carousel.turn(now, &self.schedule, stamp, outbox);
+            if cycle_ended && self.schedule.reports == Reports::Cycle {
+                self.report(now);
+            }
+        }
+    }
+
+    pub(super) fn close(&mut self) {
+        self.closed = true;
+    }
+
+    pub(super) fn is_drained(&self) -> bool {
+        self.reporter.is_drained() && self.lanes[Lane::Reports as usize].is_idle()
+    }
+
+    pub(super) fn describe(&self, status: &mut Status) {
+        self.reporter.describe(status);
+        self.carousel.describe(&self.schedule, status);
+        let [reports, repeats, pages] = &self.lanes;
+        status.report_bytes = reports.sent_bytes;
+        status.repeat_bytes = repeats.sent_bytes;
+        status.page_bytes = pages.sent_bytes;
+        status.repair_bytes = self.lanes.iter().map(|lane| lane.repair_bytes).sum();
+        status.datagrams = self.lanes.iter().map(|lane| lane.sent_datagrams).sum();
+        status.repairs_asked = self.repeats.asked;
+        status.repairs_granted = self.repeats.granted;
+    }
+}
+
+fn shape(schedule: &Schedule) -> Shape {
+    Shape {
+        datagram_bytes: schedule.datagram_bytes,
+        redundancy_percent: schedule.redundancy_percent,
+    }
+}

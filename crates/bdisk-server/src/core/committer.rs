@@ -1,0 +1,223 @@
+//! From a commit request to its answer: the duplicate check, certification and group commit.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use bdisk_txn::Certifier;
+use bdisk_wire::uplink::{Commit, Point, RefusalKind, Reply};
+use bdisk_wire::{CommitId, Time, Timestamp};
+
+use super::air::Room;
+use super::receipts::Receipts;
+use crate::Status;
+use crate::store::{Accepted, Batch, Receipt};
+
+/// The batch that the store is writing.
+struct InFlight<T> {
+    /// Its lowest timestamp, which no aired seal may reach.
+    lowest: Timestamp,
+    /// Rejections wait with it too, so that a retry finds the commit that it lost to.
+    answers: Vec<(T, Reply)>,
+}
+
+pub(super) struct Committer<T> {
+    epoch: u64,
+    certifier: Box<dyn Certifier>,
+    receipts: Receipts,
+    /// The last position and newest timestamp given out.
+    certified: Point,
+    durable: Point,
+    waiting: VecDeque<(T, Commit)>,
+    in_flight: Option<InFlight<T>>,
+    replies: VecDeque<(T, Reply)>,
+    unreported_rejections: Vec<CommitId>,
+    failure: Option<String>,
+    closed: bool,
+    accepted: u64,
+    dated_back: u64,
+    rejected: u64,
+    duplicates: u64,
+    batches: u64,
+}
+
+impl<T> Committer<T> {
+    pub(super) fn new(
+        epoch: u64,
+        certifier: Box<dyn Certifier>,
+        last: Point,
+        receipts: Vec<Receipt>,
+    ) -> Self {
+        Self {
+            epoch,
+            certifier,
+            receipts: Receipts::new(receipts, last.position),
+            certified: last,
+            durable: last,
+            waiting: VecDeque::new(),
+            in_flight: None,
+            replies: VecDeque::new(),
+            unreported_rejections: Vec::new(),
+            failure: None,
+            closed: false,
+            accepted: 0,
+            dated_back: 0,
+            rejected: 0,
+            duplicates: 0,
+            batches: 0,
+        }
+    }
+
+    pub(super) fn submit(&mut self, asker: T, commit: Commit) {
+        match self.screen(&commit) {
+            Some(reply) => self.replies.push_back((asker, reply)),
+            None => self.waiting.push_back((asker, commit)),
+        }
+    }
+
+    /// The answer to a commit that must not reach the certifier.
+    fn screen(&self, commit: &Commit) -> Option<Reply> {
+        let invalid =
+            |cause: &dyn std::fmt::Display| Some(RefusalKind::Invalid.because(cause).into());
+        if commit.epoch != self.epoch {
+            return Some(Reply::Forgotten(self.durable.position));
+        }
+        if let Err(exceeded) = commit.check_limits() {
+            return invalid(&exceeded);
+        }
+        if !commit.is_canonical() {
+            return invalid(&"the reads or writes of the commit are out of order or repeated");
+        }
+        let positions = commit.all_reads().map(|read| read.as_of);
+        if positions.chain([commit.sent_after]).any(|position| position > self.durable.position)
+            || commit.floor > self.durable.timestamp
+        {
+            return invalid(&"the commit names a report or a timestamp beyond the server's clock");
+        }
+        let cause = self.failure.as_ref()?;
+        Some(match self.receipts.get(commit.id) {
+            Some(point) if point.position <= self.durable.position => Reply::Accepted(point),
+            Some(_) => Reply::Uncertain(cause.clone()),
+            None if !self.receipts.reach_back_to(commit.sent_after) => {
+                Reply::Forgotten(self.durable.position)
+            }
+            None => RefusalKind::Failed.because(cause).into(),
+        })
+    }
+
+    pub(super) fn poll_batch(&mut self, now: Time, mut room: Room) -> Option<Batch> {
+        if self.in_flight.is_some() || self.closed {
+            return None;
+        }
+        let mut commits = Vec::new();
+        let mut answers = Vec::new();
+        while !room.is_full()
+            && let Some((asker, commit)) = self.waiting.pop_front()
+        {
+            let reply = match self.decide(now, &commit) {
+                Ok(point) => {
+                    let accepted = Accepted::new(commit, point);
+                    room.take(&accepted);
+                    commits.push(accepted);
+                    Reply::Accepted(point)
+                }
+                Err(reply) => *reply,
+            };
+            answers.push((asker, reply));
+        }
+        let Some(lowest) = commits.iter().map(|commit| commit.receipt.point.timestamp).min() else {
+            self.replies.extend(answers);
+            return None;
+        };
+        self.in_flight = Some(InFlight { lowest, answers });
+        Some(Batch { commits, last: self.certified })
+    }
+
+    /// The place of a new commit, or the answer to one that is not applied now.
+    fn decide(&mut self, now: Time, commit: &Commit) -> Result<Point, Box<Reply>> {
+        if let Some(point) = self.receipts.get(commit.id) {
+            self.duplicates += 1;
+            return Err(Reply::Accepted(point).into());
+        }
+        if !self.receipts.reach_back_to(commit.sent_after) {
+            return Err(Reply::Forgotten(self.durable.position).into());
+        }
+        let position = self.certified.position.next();
+        let timestamp = self.certifier.certify(now, commit, position).map_err(|conflict| {
+            self.rejected += 1;
+            self.unreported_rejections.push(commit.id);
+            Reply::Rejected(conflict)
+        })?;
+        let point = Point { position, timestamp };
+        self.dated_back += u64::from(timestamp <= self.certified.timestamp);
+        self.certified.raise(point);
+        self.receipts.add(Receipt { id: commit.id, point });
+        Ok(point)
+    }
+
+    pub(super) fn stored(&mut self, batch: &Batch) {
+        let in_flight = self.in_flight.take().expect("the driver stores only what it was given");
+        self.replies.extend(in_flight.answers);
+        self.durable = batch.last;
+        self.accepted += batch.commits.len() as u64;
+        self.batches += 1;
+    }
+
+    /// The batch stays in flight for good: it may be on the disk, so the seal must stay below it.
+    pub(super) fn fail(&mut self, cause: String) {
+        for (asker, reply) in self.in_flight.iter_mut().flat_map(|batch| batch.answers.drain(..)) {
+            let reply = match reply {
+                Reply::Accepted(point) if point.position > self.durable.position => {
+                    Reply::Uncertain(cause.clone())
+                }
+                other => other,
+            };
+            self.replies.push_back((asker, reply));
+        }
+        self.failure = Some(cause);
+        for (asker, commit) in std::mem::take(&mut self.waiting) {
+            self.submit(asker, commit);
+        }
+    }
+
+    /// What is waiting gets no answer. Its agent sends it again to the next server.
+    pub(super) fn close(&mut self) {
+        self.closed = true;
+        self.certifier.set_seal_lag(Duration::ZERO);
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.in_flight.is_none() || self.failure.is_some()
+    }
+
+    /// The certifier's seal, held below every commit that is not durable.
+    pub(super) fn seal(&mut self, now: Time) -> Timestamp {
+        let in_flight = self.in_flight.as_ref().map_or(Timestamp::MAX, |batch| batch.lowest);
+        self.certifier.seal(now).min(Timestamp(in_flight.0 - 1))
+    }
+
+    pub(super) fn set_seal_lag(&mut self, seal_lag: Duration) {
+        self.certifier.set_seal_lag(seal_lag);
+    }
+
+    pub(super) fn durable(&self) -> Point {
+        self.durable
+    }
+
+    pub(super) fn poll_reply(&mut self) -> Option<(T, Reply)> {
+        self.replies.pop_front()
+    }
+
+    pub(super) fn take_rejected(&mut self) -> Vec<CommitId> {
+        std::mem::take(&mut self.unreported_rejections)
+    }
+
+    pub(super) fn describe(&self, status: &mut Status) {
+        status.accepted = self.accepted;
+        status.dated_back = self.dated_back;
+        status.rejected = self.rejected;
+        status.duplicates = self.duplicates;
+        status.batches = self.batches;
+        status.waiting_commits = self.waiting.len() as u64;
+        status.store_error.clone_from(&self.failure);
+    }
+}

@@ -1,0 +1,44 @@
+//! Why a server cannot start, or a backup cannot be used.
+
+use std::fmt::Display;
+use std::path::Path;
+
+/// The cause, the place and the remedy, in words.
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    message: String,
+    bad_input: bool,
+}
+
+impl Error {
+    pub(crate) fn failed(message: impl Display) -> Self {
+        Self { message: message.to_string(), bad_input: false }
+    }
+
+    pub(crate) fn bad_input(message: impl Display) -> Self {
+        Self { message: message.to_string(), bad_input: true }
+    }
+
+    /// For `map_err`: "cannot `verb` `path`: cause".
+    pub(crate) fn cannot<E: Display>(verb: &str, path: &Path) -> impl FnOnce(E) -> Self {
+        move |cause| Self::failed(format!("cannot {verb} {}: {cause}", path.display()))
+    }
+
+    /// Whether an argument or a file is at fault, rather than the machine.
+    pub fn is_bad_input(&self) -> bool {
+        self.bad_input
+    }
+}
+
+impl From<bdisk_net::Error> for Error {
+    fn from(error: bdisk_net::Error) -> Self {
+        Self { message: error.to_string(), bad_input: error.is_bad_input() }
+    }
+}
+
+impl From<bdisk_text::Error> for Error {
+    fn from(error: bdisk_text::Error) -> Self {
+        Self::bad_input(error)
+    }
+}

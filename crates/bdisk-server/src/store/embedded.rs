@@ -1,0 +1,156 @@
+//! The embedded store, on fjall.
+//!
+//! One keyspace holds everything, so that one journal write and one sync cover a batch:
+//!
+//! | key | value |
+//! | --- | --- |
+//! | `k`, the key | [`Stored`] |
+//! | `m` | [`Meta`] |
+//! | `r`, the position modulo [`RECEIPTS_KEPT`], 4 bytes | [`Receipt`] |
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::Path;
+
+use bdisk_wire::uplink::Point;
+use bdisk_wire::{Blob, encode};
+use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode, Readable};
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::{Batch, Contents, Lineage, RECEIPTS_KEPT, Receipt, Rows, Store, Stored};
+
+const ROW: &[u8] = b"k";
+const META: &[u8] = b"m";
+const RECEIPT: &[u8] = b"r";
+
+/// The server reads the store only at its start and for backups.
+const CACHE_BYTES: u64 = 4 << 20;
+const MEMTABLE_BYTES: u64 = 16 << 20;
+/// The least that fjall allows. The journal is replayed at every start.
+const JOURNAL_BYTES: u64 = 64 << 20;
+const ROWS_PER_BULK_WRITE: usize = 4096;
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct Meta {
+    lineage: Lineage,
+    last: Point,
+}
+
+pub(crate) struct Embedded {
+    database: Database,
+    keyspace: Keyspace,
+    lineage: Mutex<Option<Lineage>>,
+}
+
+impl Embedded {
+    pub(crate) fn open(path: &Path) -> io::Result<Self> {
+        let database = Database::builder(path)
+            .cache_size(CACHE_BYTES)
+            .max_journaling_size(JOURNAL_BYTES)
+            .open()
+            .map_err(plain)?;
+        let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES);
+        let keyspace = database.keyspace("bdisk", options).map_err(plain)?;
+        Ok(Self { database, keyspace, lineage: Mutex::new(None) })
+    }
+
+    /// Fills a new store. It is usable only once this has returned.
+    pub(crate) fn create(
+        &self,
+        epoch: u64,
+        last: Point,
+        mut rows: impl Iterator<Item = io::Result<(Blob, Stored)>>,
+    ) -> io::Result<()> {
+        loop {
+            let mut batch = self.database.batch();
+            for row in rows.by_ref().take(ROWS_PER_BULK_WRITE) {
+                let (key, stored) = row?;
+                batch.insert(&self.keyspace, [ROW, &key].concat(), encode(&stored));
+            }
+            if batch.is_empty() {
+                return self.finish(batch, Meta { lineage: Lineage { epoch, run: 0 }, last });
+            }
+            batch.commit().map_err(plain)?;
+        }
+    }
+
+    /// Syncs the journal, and with it whatever was written before.
+    fn finish(&self, mut batch: fjall::OwnedWriteBatch, meta: Meta) -> io::Result<()> {
+        batch.insert(&self.keyspace, META, encode(&meta));
+        batch.durability(Some(PersistMode::SyncData)).commit().map_err(plain)
+    }
+
+    fn meta(&self, snapshot: &fjall::Snapshot) -> io::Result<Meta> {
+        let bytes = snapshot.get(&self.keyspace, META).map_err(plain)?;
+        decode(&bytes.ok_or_else(|| io::Error::other("the store is missing or was emptied"))?)
+    }
+}
+
+impl Store for Embedded {
+    fn start(&self) -> io::Result<(Lineage, Contents)> {
+        let snapshot = self.database.snapshot();
+        let mut meta = self.meta(&snapshot)?;
+        meta.lineage.run += 1;
+        // After kill -9 the journal may end in a batch that was written but never synced. This syncs it.
+        self.finish(self.database.batch(), meta)?;
+        *self.lineage.lock() = Some(meta.lineage);
+
+        let receipts = snapshot.prefix(&self.keyspace, RECEIPT);
+        let receipts = receipts.map(|item| decode(&item.value().map_err(plain)?));
+        let mut receipts: Vec<Receipt> = receipts.collect::<io::Result<_>>()?;
+        receipts.sort_unstable_by_key(|receipt| receipt.point.position);
+        let (last, rows) = self.snapshot()?;
+        Ok((meta.lineage, Contents { last, rows: rows.collect::<io::Result<_>>()?, receipts }))
+    }
+
+    fn write(&self, batch: &Batch) -> io::Result<()> {
+        let lineage = self.lineage.lock().expect("the server starts the store before it writes");
+        // All items of a fjall batch share one sequence number, so each key must be in it once.
+        let mut items = BTreeMap::new();
+        for commit in &batch.commits {
+            let Point { position, timestamp: version } = commit.receipt.point;
+            for write in &commit.writes {
+                let stored = write.value.clone().map(|value| encode(&Stored { version, value }));
+                items.insert([ROW, &write.key].concat(), stored);
+            }
+            // A ring of slots needs no deletions, and so leaves no tombstones.
+            let slot = (position.0 % RECEIPTS_KEPT) as u32;
+            items.insert([RECEIPT, &slot.to_be_bytes()].concat(), Some(encode(&commit.receipt)));
+        }
+        let mut journal = self.database.batch();
+        for (key, value) in items {
+            match value {
+                Some(value) => journal.insert(&self.keyspace, key, value),
+                None => journal.remove(&self.keyspace, key),
+            }
+        }
+        self.finish(journal, Meta { lineage, last: batch.last })
+    }
+
+    fn snapshot(&self) -> io::Result<(Point, Rows)> {
+        let snapshot = self.database.snapshot();
+        let rows = snapshot.prefix(&self.keyspace, ROW).map(|item| {
+            let (key, value) = item.into_inner().map_err(plain)?;
+            Ok((key[ROW.len()..].into(), decode(&value)?))
+        });
+        Ok((self.meta(&snapshot)?.last, Box::new(rows)))
+    }
+}
+
+fn decode<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<T> {
+    bdisk_wire::decode(bytes)
+        .map_err(|_| io::Error::new(io::ErrorKind::InvalidData, "the store holds a damaged record"))
+}
+
+/// The cause in words: fjall displays its errors in their debug form.
+fn plain(error: fjall::Error) -> io::Error {
+    match error {
+        fjall::Error::Io(error) | fjall::Error::Storage(fjall::LsmError::Io(error)) => error,
+        fjall::Error::Poisoned => {
+            io::Error::other("a write in the background failed; is the disk full?")
+        }
+        other => io::Error::other(other),
+    }
+}

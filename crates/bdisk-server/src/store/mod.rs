@@ -1,0 +1,95 @@
+//! What the server keeps durably, and the contract of a store.
+
+mod embedded;
+
+use std::io;
+
+use bdisk_wire::uplink::{Commit, Point, Write};
+use bdisk_wire::{Blob, CommitId, Span, Timestamp};
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::embedded::Embedded;
+
+/// How many of the latest commits can be recognised when they are sent again.
+pub const RECEIPTS_KEPT: u64 = 1 << 18;
+
+/// The current version of a key.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Stored {
+    /// Its WTS.
+    pub version: Timestamp,
+    /// Its value.
+    pub value: Blob,
+}
+
+/// The proof that a commit was applied.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Receipt {
+    /// The commit.
+    pub id: CommitId,
+    /// Its place.
+    pub point: Point,
+}
+
+/// A certified transaction.
+#[derive(Clone, Debug)]
+pub struct Accepted {
+    /// Its id and place.
+    pub receipt: Receipt,
+    /// What it read and did not write. This is reported, not stored.
+    pub reads: Vec<Span>,
+    /// What it wrote, in key order.
+    pub writes: Vec<Write>,
+}
+
+impl Accepted {
+    pub(crate) fn new(commit: Commit, point: Point) -> Self {
+        let Commit { id, reads, unchanged, writes, .. } = commit;
+        let is_written = |span: &Span| matches!(span, Span::Key(key) if writes.binary_search_by(|w| w.key.cmp(key)).is_ok());
+        let reads = reads.into_iter().chain(unchanged).map(|read| read.span);
+        let reads = reads.filter(|span| !is_written(span)).collect();
+        Self { receipt: Receipt { id, point }, reads, writes }
+    }
+}
+
+/// Commits that are stored together or not at all.
+#[derive(Clone, Debug)]
+pub struct Batch {
+    /// In commit order, and at least one.
+    pub commits: Vec<Accepted>,
+    /// The last position and the newest timestamp, with these commits.
+    pub last: Point,
+}
+
+/// Everything that a server starts from.
+#[derive(Clone, Debug, Default)]
+pub struct Contents {
+    /// The last position and the newest timestamp.
+    pub last: Point,
+    /// Every key, in order.
+    pub rows: Vec<(Blob, Stored)>,
+    /// Those of the last [`RECEIPTS_KEPT`] commits of this epoch, in commit order.
+    pub receipts: Vec<Receipt>,
+}
+
+/// Which history a store holds, and how often a server has started on it.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Lineage {
+    pub(crate) epoch: u64,
+    pub(crate) run: u32,
+}
+
+/// The rows at one point, in key order.
+pub(crate) type Rows = Box<dyn Iterator<Item = io::Result<(Blob, Stored)>> + Send>;
+
+/// A durable home for a database. Its methods block.
+pub(crate) trait Store: Send + Sync {
+    /// Counts a new run and reads everything. All that it returns is durable.
+    fn start(&self) -> io::Result<(Lineage, Contents)>;
+
+    /// Returns once the whole batch would survive a power cut. After an error it is not called again.
+    fn write(&self, batch: &Batch) -> io::Result<()>;
+
+    /// The database between two batches, while further ones are written.
+    fn snapshot(&self) -> io::Result<(Point, Rows)>;
+}

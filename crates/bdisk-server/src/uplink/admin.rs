@@ -1,0 +1,71 @@
+//! What only an admin ticket may ask. All of it touches the disk, so it runs on blocking threads.
+
+use std::io;
+use std::sync::Arc;
+
+use bdisk_wire::uplink::{Admin, Refusal, RefusalKind, Reply};
+use tokio::runtime::Handle;
+use tokio::sync::Semaphore;
+
+use super::accounts::acquire;
+use super::outbox::Asker;
+use crate::backup;
+use crate::engine::Input;
+use crate::server::Shared;
+
+const CHUNKS_IN_FLIGHT: usize = 4;
+
+pub(super) async fn carry_out(shared: &Arc<Shared>, asker: Asker, request: Admin) {
+    let shared = shared.clone();
+    let task = tokio::task::spawn_blocking(move || {
+        let reply = answer(&shared, &asker, request).unwrap_or_else(Reply::Refused);
+        // Whoever has the answer may stop the server, and expect its data directory to be free.
+        drop(shared);
+        asker.answer(reply);
+    });
+    _ = task.await;
+}
+
+fn answer(shared: &Shared, asker: &Asker, request: Admin) -> Result<Reply, Refusal> {
+    let mut tickets = shared.tickets.lock();
+    let key_before = tickets.keyring().broadcast_key.clone();
+    let result = match request {
+        Admin::IssueTicket { name, write } => tickets.issue(name, write).map(Reply::Text),
+        Admin::RevokeTicket(name) => tickets.revoke(&name).map(|()| Reply::Done),
+        Admin::RotateKey => tickets.rotate_key().map(|()| Reply::Done),
+        Admin::ListTickets => {
+            return Ok(json(
+                &tickets.keyring().grants.iter().map(|grant| &grant.info).collect::<Vec<_>>(),
+            ));
+        }
+        Admin::Backup => {
+            let keyring = tickets.keyring().to_toml();
+            drop(tickets);
+            return send_backup(shared, asker, keyring);
+        }
+    };
+    // Also after an error: the keyring may be saved, and only a ticket's file not.
+    let keyring = tickets.keyring();
+    shared.accounts.update(keyring);
+    if shared.encrypt && keyring.broadcast_key != key_before {
+        _ = shared.engine.send(Input::Encrypt(keyring.broadcast_key.clone()));
+    }
+    result
+}
+
+fn send_backup(shared: &Shared, asker: &Asker, keyring: String) -> Result<Reply, Refusal> {
+    let busy = |_| RefusalKind::Busy.because("another backup is being taken; try again after it");
+    let _alone = shared.accounts.backups.try_acquire().map_err(busy)?;
+    let chunks = Arc::new(Semaphore::new(CHUNKS_IN_FLIGHT));
+    backup::write(&*shared.store, shared.epoch, keyring, |chunk| {
+        let permit = Handle::current().block_on(acquire(&chunks, 1));
+        let is_open = asker.answer_part(Reply::Chunk(chunk.into()), permit);
+        if is_open { Ok(()) } else { Err(io::ErrorKind::BrokenPipe.into()) }
+    })
+    .map_err(|cause| RefusalKind::Failed.because(format!("cannot read the store: {cause}")))?;
+    Ok(Reply::Done)
+}
+
+pub(super) fn json(value: &impl serde::Serialize) -> Reply {
+    Reply::Text(serde_json::to_string(value).expect("no map has a key that is not text"))
+}

@@ -1,0 +1,196 @@
+//! The requests of one connection.
+//!
+//! A connection that wants more memory than its share is not read until it has some again, which pushes back on
+//! that agent alone.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use bdisk_net::frame;
+use bdisk_net::tls::ServerStream;
+use bdisk_wire::limits::{self, MESSAGE_BYTES};
+use bdisk_wire::uplink::{
+    Commit, REQUESTS_IN_FLIGHT, Refusal, RefusalKind, Reply, Request, Tagged,
+};
+use tokio::io::AsyncRead;
+use tokio::sync::{Semaphore, mpsc, watch};
+
+use super::accounts::{Account, Seat, acquire};
+use super::outbox::{Answer, Asker, write_answers};
+use crate::engine::Input;
+use crate::server::Shared;
+
+/// Unanswered requests of one connection. A larger one goes alone, and draws on its ticket's share.
+const CONNECTION_BYTES: usize = 128 << 10;
+const PULLS_IN_FLIGHT: usize = 8;
+const REFUSALS_IN_FLIGHT: usize = 16;
+/// How long a connection that is being ended has to take its last answers.
+const LINGER: Duration = Duration::from_secs(1);
+
+pub(super) async fn run(
+    stream: ServerStream,
+    seat: Seat,
+    shared: &Arc<Shared>,
+    mut ended: watch::Receiver<bool>,
+) {
+    let (mut reader, writer) = tokio::io::split(stream);
+    let (answers, outbox) = mpsc::unbounded_channel();
+    let permits = |count| Arc::new(Semaphore::new(count));
+    let connection = Connection {
+        shared,
+        account: &seat.account,
+        answers,
+        requests: permits(REQUESTS_IN_FLIGHT),
+        bytes: permits(CONNECTION_BYTES),
+        pulls: permits(PULLS_IN_FLIGHT),
+        refusals: permits(REFUSALS_IN_FLIGHT),
+    };
+    let mut revoked = seat.account.revoked.subscribe();
+    let read = async move {
+        let refusal = tokio::select! {
+            biased;
+            _ = revoked.wait_for(|&revoked| revoked) => {
+                Some(RefusalKind::Denied.because("the ticket was revoked; ask for a new one"))
+            }
+            _ = ended.wait_for(|&ended| ended) => None,
+            refusal = connection.read_requests(&mut reader) => refusal,
+        };
+        if let Some(refusal) = refusal {
+            connection.refuse(connection.asker(0), refusal);
+        }
+        // The writer ends when every way to answer is gone.
+        drop(connection);
+        tokio::time::sleep(LINGER).await;
+    };
+    tokio::select! {
+        () = read => {}
+        _ = write_answers(writer, outbox, shared.accounts.limits.transfer_time) => {}
+    }
+}
+
+struct Connection<'a> {
+    shared: &'a Arc<Shared>,
+    account: &'a Account,
+    answers: mpsc::UnboundedSender<Answer>,
+    requests: Arc<Semaphore>,
+    bytes: Arc<Semaphore>,
+    pulls: Arc<Semaphore>,
+    refusals: Arc<Semaphore>,
+}
+
+impl Connection<'_> {
+    /// Ends with the reason to give the agent, unless that has gone.
+    async fn read_requests(&self, reader: &mut (impl AsyncRead + Unpin)) -> Option<Refusal> {
+        let accounts = &self.shared.accounts;
+        loop {
+            let len = frame::read_len(reader).await.ok()??;
+            if len > MESSAGE_BYTES {
+                let cause = format!("a message of {len} bytes is past the limit of 17 MiB");
+                return Some(RefusalKind::Invalid.because(cause));
+            }
+            let mut permits = vec![acquire(&self.bytes, len.min(CONNECTION_BYTES)).await];
+            if len > CONNECTION_BYTES {
+                permits.extend(accounts.reserve(self.account, len).await);
+            }
+            let body =
+                tokio::time::timeout(accounts.limits.transfer_time, frame::read_body(reader, len));
+            let Ok(body) = body.await else {
+                return Some(RefusalKind::Busy.because("a request took too long to arrive"));
+            };
+            let body = body.ok()?;
+            self.shared.uplink_bytes.fetch_add(4 + len as u64, Relaxed);
+            let Ok(tag @ 1..) = bdisk_wire::decode(&body) else {
+                return Some(
+                    RefusalKind::Invalid.because("a request must begin with a tag above 0"),
+                );
+            };
+            self.admit(Asker { permits, ..self.asker(tag) }, body).await;
+        }
+    }
+
+    async fn admit(&self, mut asker: Asker, body: Vec<u8>) {
+        let Ok(slot) = self.requests.clone().try_acquire_owned() else {
+            asker.permits.push(acquire(&self.refusals, 1).await);
+            let cause = format!(
+                "the connection is at its limit of {REQUESTS_IN_FLIGHT} requests in flight"
+            );
+            return self.refuse(asker, RefusalKind::Busy.because(cause));
+        };
+        asker.permits.push(slot);
+        match self.check(body) {
+            Ok(request) => self.dispatch(asker, request).await,
+            Err(refusal) => self.refuse(asker, refusal),
+        }
+    }
+
+    fn check(&self, body: Vec<u8>) -> Result<Request, Refusal> {
+        self.shared.accounts.charge(self.account)?;
+        let Tagged { body: request, .. } = bdisk_wire::decode(&body).map_err(|_| {
+            let cause = "the request is malformed, has over 10,000 keys, or needs a newer server";
+            RefusalKind::Invalid.because(cause)
+        })?;
+        match &request {
+            Request::Commit(commit) => self.check_rights(commit)?,
+            // An edge may be the successor of the longest key.
+            Request::Pull(range)
+                if range.start.bytes().len().max(range.end.bytes().len())
+                    > limits::KEY_BYTES + 1 =>
+            {
+                return Err(
+                    RefusalKind::Invalid.because("the range's keys are past the limit of 1 KiB")
+                );
+            }
+            Request::Admin(_) if !self.account.info.admin => {
+                return Err(RefusalKind::Denied.because("that needs the server's admin.ticket"));
+            }
+            _ => {}
+        }
+        Ok(request)
+    }
+
+    fn check_rights(&self, commit: &Commit) -> Result<(), Refusal> {
+        commit.check_limits().map_err(|exceeded| RefusalKind::Invalid.because(exceeded))?;
+        let info = &self.account.info;
+        match commit.writes.iter().find(|write| !info.may_write(&write.key)) {
+            None => Ok(()),
+            Some(write) => Err(RefusalKind::Denied.because(format!(
+                "the ticket {} may not write {}; it may write the prefixes {:?}",
+                info.name,
+                bdisk_text::escape(&write.key),
+                info.write
+            ))),
+        }
+    }
+
+    async fn dispatch(&self, mut asker: Asker, request: Request) {
+        let input = match request {
+            Request::Commit(commit) => Input::Commit(asker, commit),
+            Request::Pull(range) => {
+                asker.permits.push(acquire(&self.pulls, 1).await);
+                self.shared.pulls.fetch_add(1, Relaxed);
+                Input::Pull(asker, range)
+            }
+            Request::Sync => Input::Sync(asker),
+            Request::Repair { after, through } => Input::Repair { asker, after, through },
+            Request::Status => {
+                let Some(status) = self.shared.status().await else { return };
+                return asker.answer(super::admin::json(&status));
+            }
+            Request::Admin(request) => {
+                return super::admin::carry_out(self.shared, asker, request).await;
+            }
+        };
+        // If the engine has ended, so is this connection about to.
+        _ = self.shared.engine.send(input);
+    }
+
+    fn asker(&self, tag: u64) -> Asker {
+        Asker { tag, answers: self.answers.clone(), permits: Vec::new() }
+    }
+
+    fn refuse(&self, asker: Asker, refusal: Refusal) {
+        self.shared.refused.fetch_add(1, Relaxed);
+        asker.answer(Reply::Refused(refusal));
+    }
+}

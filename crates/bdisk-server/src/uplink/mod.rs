@@ -1,0 +1,95 @@
+//! The uplink: from a TCP connection to requests for the engine.
+
+mod accounts;
+mod admin;
+mod connection;
+mod handshake;
+mod outbox;
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use bdisk_net::tls::Acceptor;
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::sync::{oneshot, watch};
+use tokio::task::JoinSet;
+
+pub(crate) use self::accounts::Accounts;
+pub use self::accounts::Limits;
+pub(crate) use self::outbox::Asker;
+use crate::Error;
+use crate::server::Shared;
+
+const BACKLOG: u32 = 4096;
+const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(50);
+
+pub(crate) fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), Error> {
+    let bind = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        // On Unix this lets a restarted server have its port back. On Windows it would let others take it.
+        socket.set_reuseaddr(cfg!(unix))?;
+        socket.bind(address)?;
+        let bound = socket.local_addr()?;
+        Ok((socket.listen(BACKLOG)?, bound))
+    };
+    bind().map_err(|cause: std::io::Error| {
+        Error::failed(format!(
+            "cannot listen on {address}: {cause}; choose another address with --listen"
+        ))
+    })
+}
+
+/// Serves connections until the engine has ended, then gives them `farewell` to send what it answered.
+pub(crate) async fn serve(
+    listener: TcpListener,
+    acceptor: Acceptor,
+    shared: Arc<Shared>,
+    mut ended: watch::Receiver<bool>,
+    farewell: Duration,
+) {
+    let mut tasks = JoinSet::new();
+    // Dropping one of these ends its handshake.
+    let mut handshakes = VecDeque::<oneshot::Sender<()>>::new();
+    loop {
+        let accepted = tokio::select! {
+            accepted = listener.accept() => accepted,
+            Some(_) = tasks.join_next() => continue,
+            _ = ended.changed() => break,
+        };
+        let socket = match accepted {
+            Ok((socket, _)) => socket,
+            Err(error) => {
+                tracing::debug!("cannot accept a connection: {error}");
+                tokio::time::sleep(PAUSE_AFTER_ERROR).await;
+                continue;
+            }
+        };
+        // At the limit the oldest handshake gives way. Refusing the newest would let idle peers lock everyone out.
+        handshakes.retain(|handshake| !handshake.is_closed());
+        if handshakes.len() >= shared.accounts.handshakes() {
+            handshakes.pop_front();
+        }
+        let (handshake, evicted) = oneshot::channel();
+        handshakes.push_back(handshake);
+
+        let (acceptor, shared, ended) = (acceptor.clone(), shared.clone(), ended.clone());
+        tasks.spawn(async move {
+            let greeted = tokio::select! {
+                greeted = handshake::greet(socket, &acceptor, &shared) => greeted,
+                _ = evicted => None,
+            };
+            match greeted {
+                Some((stream, seat)) => {
+                    Box::pin(connection::run(stream, seat, &shared, ended)).await
+                }
+                None => _ = shared.refused.fetch_add(1, Relaxed),
+            }
+        });
+    }
+    drop((listener, handshakes));
+    _ = tokio::time::timeout(farewell, async { while tasks.join_next().await.is_some() {} }).await;
+    tasks.shutdown().await;
+}

@@ -1,0 +1,60 @@
+//! The way back to an agent.
+
+use std::io;
+use std::time::Duration;
+
+use bdisk_net::frame;
+use bdisk_wire::uplink::{Reply, Tagged};
+use tokio::io::{AsyncWrite, AsyncWriteExt};
+use tokio::sync::{OwnedSemaphorePermit, mpsc};
+
+const WRITE_BYTES: usize = 64 << 10;
+
+/// An answer, and the permits that its request holds until the answer is written. They bound the queue.
+pub(super) type Answer = (Tagged<Reply>, Vec<OwnedSemaphorePermit>);
+
+/// Who asked, and what the request takes from the limits.
+pub(crate) struct Asker {
+    pub(super) tag: u64,
+    pub(super) answers: mpsc::UnboundedSender<Answer>,
+    pub(super) permits: Vec<OwnedSemaphorePermit>,
+}
+
+impl Asker {
+    /// Never waits, whatever the agent does.
+    pub(crate) fn answer(self, body: Reply) {
+        _ = self.answers.send((Tagged { tag: self.tag, body }, self.permits));
+    }
+
+    /// Sends one of several answers. Returns whether the connection is still there.
+    pub(super) fn answer_part(&self, body: Reply, permit: OwnedSemaphorePermit) -> bool {
+        self.answers.send((Tagged { tag: self.tag, body }, vec![permit])).is_ok()
+    }
+}
+
+/// Writes answers until there can be no more, or one is about the whole connection.
+pub(super) async fn write_answers(
+    mut stream: impl AsyncWrite + Unpin,
+    mut answers: mpsc::UnboundedReceiver<Answer>,
+    transfer_time: Duration,
+) -> io::Result<()> {
+    let mut is_last = false;
+    while !is_last && let Some(first) = answers.recv().await {
+        let mut bytes = Vec::new();
+        let mut next = Some(first);
+        // The permits are free before the agent can see the answer, so one that counts is never refused.
+        while let Some((answer, _permits)) = next.take() {
+            frame::append(&mut bytes, &bdisk_wire::encode(&answer));
+            is_last = answer.tag == 0;
+            if !is_last && bytes.len() < WRITE_BYTES {
+                next = answers.try_recv().ok();
+            }
+        }
+        let write = async {
+            stream.write_all(&bytes).await?;
+            stream.flush().await
+        };
+        tokio::time::timeout(transfer_time, write).await??;
+    }
+    tokio::time::timeout(transfer_time, stream.shutdown()).await?
+}
