@@ -18,7 +18,7 @@ use tokio::task::{JoinHandle, spawn_blocking};
 use crate::core::Core;
 use crate::data_dir::DataDir;
 use crate::engine::{self, Clock, Input};
-use crate::store::Store;
+use crate::store::{Lineage, Store};
 use crate::tickets::{Tickets, Whereabouts};
 use crate::uplink::{self, Accounts};
 use crate::{Error, Limits, Status};
@@ -76,7 +76,7 @@ pub(crate) struct Shared {
     /// Held across writes to the disk, so only blocking tasks take it.
     pub(crate) tickets: Mutex<Tickets>,
     pub(crate) accounts: Accounts,
-    pub(crate) epoch: u64,
+    pub(crate) lineage: Lineage,
     pub(crate) encrypt: bool,
     pub(crate) refused: AtomicU64,
     pub(crate) pulls: AtomicU64,
@@ -171,7 +171,7 @@ impl Server {
             store,
             accounts: Accounts::new(keyring, config.limits),
             tickets: Mutex::new(tickets),
-            epoch: lineage.epoch,
+            lineage,
             encrypt: config.encrypt,
             refused: AtomicU64::new(0),
             pulls: AtomicU64::new(0),

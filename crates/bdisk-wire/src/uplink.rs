@@ -38,6 +38,8 @@ pub struct Welcome {
     pub version: u32,
     /// The epoch that this connection belongs to.
     pub epoch: u64,
+    /// The server's run within the epoch.
+    pub run: u32,
     /// A position that the server has made durable.
     pub position: Position,
     /// The server's clock.

@@ -57,7 +57,7 @@ fn send_backup(shared: &Shared, asker: &Asker, keyring: String) -> Result<Reply,
     let busy = |_| RefusalKind::Busy.because("another backup is being taken; try again after it");
     let _alone = shared.accounts.backups.try_acquire().map_err(busy)?;
     let chunks = Arc::new(Semaphore::new(CHUNKS_IN_FLIGHT));
-    backup::write(&*shared.store, shared.epoch, keyring, |chunk| {
+    backup::write(&*shared.store, shared.lineage.epoch, keyring, |chunk| {
         let permit = Handle::current().block_on(acquire(&chunks, 1));
         let is_open = asker.answer_part(Reply::Chunk(chunk.into()), permit);
         if is_open { Ok(()) } else { Err(io::ErrorKind::BrokenPipe.into()) }

@@ -53,7 +53,8 @@ async fn admit(hello: Option<Vec<u8>>, shared: &Shared) -> Result<(Welcome, Seat
         progress.ok_or_else(|| RefusalKind::Busy.because("the server is stopping"))?;
     let welcome = Welcome {
         version: hello.version.min(uplink::VERSION),
-        epoch: shared.epoch,
+        epoch: shared.lineage.epoch,
+        run: shared.lineage.run,
         position: durable.position,
         time,
         key_generation: key.generation,

@@ -1,0 +1,115 @@
+//! The settings of an agent.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bdisk_wire::limits;
+
+use crate::agent::Inner;
+use crate::core::{Config, Core};
+use crate::driver::{self, Loss, Shared, Task, Tuner};
+use crate::{Agent, Error, Result, Ticket};
+
+/// Makes an [`Agent`]. With no settings it mirrors nothing, and caches what it reads.
+#[must_use]
+pub struct Builder {
+    ticket: Ticket,
+    config: Config,
+    interface: Option<String>,
+    timeout: Duration,
+}
+
+impl Builder {
+    pub(crate) fn new(ticket: Ticket) -> Self {
+        let config = Config { has_uplink: ticket.has_uplink(), ..Config::default() };
+        Self { ticket, config, interface: None, timeout: Duration::from_secs(30) }
+    }
+
+    /// Keeps a whole copy of the keys that start with `prefix`; `""` is everything. Call it once for each prefix.
+    ///
+    /// A mirror loads from the broadcast alone, within a cycle, and reading it never touches the uplink.
+    pub fn mirror(mut self, prefix: impl AsRef<[u8]>) -> Self {
+        self.config.mirrors.push(prefix.as_ref().into());
+        self
+    }
+
+    /// Bounds the cache of keys that are read outside the mirrors. The default is 16 MiB.
+    pub fn cache(mut self, bytes: usize) -> Self {
+        self.config.cache_bytes = bytes;
+        self
+    }
+
+    /// How long a read outside the mirrors waits for the carousel before it asks the server. The default is not at
+    /// all; with `None` it never asks.
+    pub fn pull_after(mut self, wait: impl Into<Option<Duration>>) -> Self {
+        self.config.pull_after = wait.into();
+        self
+    }
+
+    /// Never opens the uplink, whatever the ticket allows.
+    pub fn listen_only(mut self) -> Self {
+        self.config.has_uplink = false;
+        self
+    }
+
+    /// The age past which reads fail as [`Stale`](crate::ErrorKind::Stale). The default is 5 s; `None` is no bound.
+    pub fn max_age(mut self, age: impl Into<Option<Duration>>) -> Self {
+        self.config.max_age = age.into();
+        self
+    }
+
+    /// Ignores broadcasts whose signed time is more than `lag` behind this host's clock as it was when the process
+    /// first used bdisk.
+    ///
+    /// An agent that starts with no uplink cannot otherwise tell a recording from the live broadcast. It needs the
+    /// two clocks to agree that closely.
+    pub fn max_clock_lag(mut self, lag: Duration) -> Self {
+        self.config.max_clock_lag = Some(lag);
+        self
+    }
+
+    /// How long one read or commit may wait, and for how long a transaction is run again after conflicts. The
+    /// default is 30 s.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// The network interface to listen on. By default it is the one on the server's network, and an ambiguous
+    /// choice is an error that lists the candidates.
+    pub fn interface(mut self, name: impl Into<String>) -> Self {
+        self.interface = Some(name.into());
+        self
+    }
+
+    /// Joins the broadcast. It does not wait for the server, which need not be running yet: reads wait for what
+    /// they need, and [`Agent::ready`] for the mirrors. The uplink opens when it is first needed.
+    ///
+    /// The agent's tasks run on the current Tokio runtime, which must have I/O and time enabled.
+    pub async fn connect(self) -> Result<Agent> {
+        let tuner = Tuner::open(&self.ticket, self.interface.as_deref())?;
+        self.attach(tuner, None)
+    }
+
+    pub(crate) fn attach(self, tuner: Tuner, loss: Option<Loss>) -> Result<Agent> {
+        self.config
+            .mirrors
+            .iter()
+            .try_for_each(|prefix| limits::check_key(prefix))
+            .map_err(Error::invalid)?;
+        let access = self.ticket.0.uplink.filter(|_| self.config.has_uplink);
+        let core = Core::new(driver::now(), self.config, bdisk_net::random());
+        let shared = Arc::new(Shared::new(core, &tuner));
+        tuner.add(&shared, loss);
+        let talker =
+            access.map(|access| Task::spawn(driver::talk(shared.clone(), tuner.clone(), access)));
+        Ok(Agent(Arc::new(Inner { shared, tuner, talker, timeout: self.timeout })))
+    }
+}
+
+impl fmt::Debug for Builder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Builder").field("config", &self.config).finish_non_exhaustive()
+    }
+}

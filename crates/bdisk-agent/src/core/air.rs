@@ -1,0 +1,244 @@
+//! The core's side of the broadcast: from shards to the replica.
+
+use std::time::Duration;
+
+use bdisk_txn::Protocol;
+use bdisk_wire::air::{Committed, Message, Stamp};
+use bdisk_wire::block::{Dropped, Header, Lane, Shard};
+use bdisk_wire::uplink::Point;
+use bdisk_wire::{Position, Time, Timestamp};
+
+use super::Core;
+use super::feed::Step;
+use super::txn::Txn;
+use super::watcher::Watcher;
+use crate::{Error, ErrorKind};
+
+/// An agent asks for missing reports only after the first repeat has had its chance, and then at a random moment,
+/// so that the first to ask can answer for all who missed the same.
+const REPAIR_DELAY_US: std::ops::Range<u64> = 30_000..130_000;
+const KEY_REQUEST_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Which datagrams are worth verifying.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Interest {
+    /// Whether pages are, and so whether to be in the page group.
+    pub pages: bool,
+    /// Repeats that reach this position are.
+    repeats_from: Position,
+}
+
+impl Interest {
+    /// Nothing but new reports.
+    pub const NONE: Self = Self { pages: false, repeats_from: Position(u64::MAX) };
+
+    /// What either wants.
+    pub fn or(self, other: Self) -> Self {
+        Self {
+            pages: self.pages || other.pages,
+            repeats_from: self.repeats_from.min(other.repeats_from),
+        }
+    }
+
+    /// Whether a datagram with this header could be of use.
+    pub fn covers(self, header: &Header) -> bool {
+        match header.lane {
+            Lane::Reports => true,
+            Lane::Repeats => header.position >= self.repeats_from,
+            Lane::Pages => self.pages,
+        }
+    }
+}
+
+impl Core {
+    /// Which datagrams the agent has a use for now.
+    pub fn interest(&self) -> Interest {
+        let replica = &self.source.replica;
+        let repeats_from = match self.source.feed.stamp() {
+            // Starting from a repeat would only leave it behind.
+            None => Interest::NONE.repeats_from,
+            Some(_) if replica.lacks_values() => Position(0),
+            Some(stamp) => stamp.position.next(),
+        };
+        Interest { pages: replica.wants_pages(), repeats_from }
+    }
+
+    /// Takes an authentic shard.
+    pub fn hear(&mut self, now: Time, shard: &Shard) {
+        let header = &shard.header;
+        if !self.interest().covers(header) {
+            self.stats.skipped += 1;
+            return;
+        }
+        let mut messages = Vec::new();
+        let accepted =
+            self.screen(now, header).and_then(|()| self.unpacker.push(shard, &mut messages));
+        if let Err(reason) = accepted {
+            return self.stats.count_drop(reason, 1);
+        }
+        self.enter_run(now, (header.epoch, header.run), header.sent_at);
+        self.source.clock.observe(now, header.sent_at);
+        self.source.obstacle = None;
+        for message in messages {
+            self.take(message);
+        }
+        self.advance(now);
+    }
+
+    fn screen(&mut self, now: Time, header: &Header) -> Result<(), Dropped> {
+        let (reason, obstacle) = if self.epoch() > Some(header.epoch) {
+            (Dropped::Old, "the server is in an earlier epoch than one that was heard before")
+        } else if self.source.config.max_clock_lag.is_some_and(|lag| header.sent_at + lag < now) {
+            (
+                Dropped::Old,
+                "the server's signed time is too far behind this host's: a replay, or a wrong clock",
+            )
+        } else if Protocol::from_number(header.protocol).is_none() {
+            (
+                Dropped::Unsupported,
+                "the server runs a protocol that this agent does not know; upgrade the agent",
+            )
+        } else {
+            return Ok(());
+        };
+        self.source.obstacle = Some(obstacle);
+        Err(reason)
+    }
+
+    /// An authentic datagram could not be decrypted. If it is new, the key was rotated, and the uplink has it.
+    pub fn hear_undecryptable(&mut self, now: Time, header: &Header) {
+        if (Some(header.epoch), header.sent_at) <= (self.epoch(), self.source.clock.latest()) {
+            return;
+        }
+        self.source.obstacle = Some(
+            "the broadcast is encrypted with a key that the ticket lacks; get a current ticket",
+        );
+        if self.source.config.has_uplink
+            && self.key_asked.is_none_or(|(at, _)| now >= at + KEY_REQUEST_INTERVAL)
+        {
+            self.key_asked = Some((now, true));
+            self.source.uplink.disconnected(None);
+        }
+    }
+
+    /// Follows the server through a restart or a restore.
+    pub(super) fn enter_run(&mut self, now: Time, run: (u64, u32), server_time: Time) {
+        let Some(previous) = self.run.filter(|&previous| previous < run) else {
+            self.run.get_or_insert(run);
+            return;
+        };
+        self.run = Some(run);
+        if previous.0 < run.0 {
+            let error = Error::new(
+                ErrorKind::Conflict,
+                "the database was restored; run the transaction again",
+            );
+            self.source.uplink.change_epoch(&error);
+            for txn in self.txns.values_mut().filter(|txn| !txn.is_submitted()) {
+                txn.failure.get_or_insert(error.clone());
+            }
+            self.watchers.values_mut().for_each(Watcher::change_epoch);
+            (self.floor, self.source.newest) = (Point::default(), Timestamp::ZERO);
+            self.start_over(now, server_time);
+        } else if server_time < self.source.clock.latest() {
+            self.start_over(now, server_time);
+        }
+    }
+
+    /// Forgets the replica and all that is known of the server's history.
+    fn start_over(&mut self, now: Time, server_time: Time) {
+        // A later run at an earlier time proves that the server's clock was set back.
+        if server_time < self.source.clock.latest() {
+            self.source.clock = Default::default();
+        }
+        let last = std::mem::take(&mut self.source.feed).stamp().copied();
+        self.source.started = now;
+        self.restart(last);
+    }
+
+    pub(super) fn take(&mut self, message: Message) {
+        let source = &mut self.source;
+        match message {
+            Message::Report(report) => {
+                for (commit, position) in report.commits.iter().zip(report.previous().0 + 1..) {
+                    let point = Point { position: Position(position), timestamp: commit.timestamp };
+                    if source.uplink.hear_accepted(commit.id, point) {
+                        self.floor.raise(point);
+                    }
+                }
+                report.rejected.iter().for_each(|&id| source.uplink.hear_rejected(id));
+                source.uplink.reach(report.stamp.position);
+                source.feed.push_report(report);
+            }
+            Message::Page(page) => {
+                source.uplink.reach(page.stamp.position);
+                source.feed.push_page(page);
+            }
+            Message::Value(value) => {
+                source.replica.value(&value);
+                // What names it may still be held up, or have come in the same shard.
+                source.feed.push_value(value);
+            }
+            Message::Notice(notice) => self.notice = Some(notice),
+        }
+    }
+
+    /// Applies all that the feed has in order.
+    pub(super) fn advance(&mut self, now: Time) {
+        while let Some(step) = self.source.feed.poll() {
+            match step {
+                Step::Restart(last) => self.restart(last),
+                Step::Commits(before, commits) => self.apply(before, &commits),
+                Step::Page(page) => self.source.replica.page(&page),
+                Step::Value(value) => self.source.replica.value(&value),
+            }
+        }
+        if let Some(stamp) = self.source.feed.stamp() {
+            let pins = self
+                .txns
+                .values()
+                .filter_map(Txn::pin)
+                .chain(self.watchers.values().filter_map(Watcher::pin));
+            self.source.replica.prune(
+                now,
+                stamp.position,
+                pins.min().unwrap_or(stamp.seal),
+                stamp.seal,
+            );
+        }
+        if self.source.feed.gap().is_none() {
+            self.repair_at = None;
+        } else if self.repair_at.is_none() {
+            self.stats.gaps += 1;
+            self.delay_repair(now);
+        }
+    }
+
+    pub(super) fn delay_repair(&mut self, now: Time) {
+        self.repair_at = Some(now + Duration::from_micros(self.jitter.u64(REPAIR_DELAY_US)));
+    }
+
+    /// Starts the replica again at the feed's position. What followed `last` will never be heard.
+    fn restart(&mut self, last: Option<Stamp>) {
+        self.source.replica.restart(self.source.feed.position());
+        self.watchers.values_mut().for_each(|watcher| watcher.lose_track(self.source.newest));
+        if let Some(last) = last {
+            self.txns.values_mut().for_each(|txn| txn.validator.lapse(&last));
+            self.stats.reloads += 1;
+        }
+    }
+
+    fn apply(&mut self, mut position: Position, commits: &[Committed]) {
+        for commit in commits {
+            self.source.replica.commit(commit);
+            self.source.newest = self.source.newest.max(commit.timestamp);
+            for txn in self.txns.values_mut().filter(|txn| !txn.is_submitted()) {
+                txn.validator.observe(commit, position);
+            }
+            position = position.next();
+            for watcher in self.watchers.values_mut() {
+                watcher.observe(commit, position, self.source.newest);
+            }
+        }
+    }
+}

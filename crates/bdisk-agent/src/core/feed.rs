@@ -1,0 +1,144 @@
+//! Puts what arrives into commit order: holds what is early, and decides when a gap is for good.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use bdisk_wire::Position;
+use bdisk_wire::air::{Committed, Page, Report, Stamp, Value};
+
+/// Past this the gap is given up.
+const HELD_REPORT_BYTES: usize = 64 << 20;
+/// Past this further pages are dropped. They come round again.
+const HELD_DATA_BYTES: usize = 32 << 20;
+const BOOKKEEPING_BYTES: usize = 96;
+
+/// The next thing for the replica to do.
+pub(super) enum Step {
+    /// Forget everything, and start again at the feed's position. What followed this stamp is lost.
+    Restart(Option<Stamp>),
+    /// Apply the commits that follow this position.
+    Commits(Position, Vec<Committed>),
+    /// The page is as of the feed's position or an earlier one.
+    Page(Page),
+    Value(Value),
+}
+
+#[derive(Default)]
+pub(super) struct Feed {
+    /// What the steps so far lead to.
+    stamp: Option<Stamp>,
+    /// The furthest stamp heard.
+    newest: Stamp,
+    /// By the position that each follows and the one that it leads to.
+    reports: BTreeMap<(Position, Position), Report>,
+    report_bytes: usize,
+    /// By the position that each waits for, in order of arrival.
+    data: BTreeMap<Position, VecDeque<(Step, usize)>>,
+    data_bytes: usize,
+}
+
+impl Feed {
+    pub(super) fn stamp(&self) -> Option<&Stamp> {
+        self.stamp.as_ref()
+    }
+
+    pub(super) fn position(&self) -> Position {
+        self.stamp.map_or(Position(0), |stamp| stamp.position)
+    }
+
+    /// The positions around the first reports that are missing.
+    pub(super) fn gap(&self) -> Option<(Position, Position)> {
+        let next =
+            self.reports.keys().next().map_or(self.newest.position, |&(previous, _)| previous);
+        (next > self.stamp?.position).then(|| (self.position(), next))
+    }
+
+    pub(super) fn push_report(&mut self, report: Report) {
+        self.hear(report.stamp);
+        self.report_bytes += report_cost(&report);
+        let place = (report.previous(), report.stamp.position);
+        let stamp = report.stamp;
+        if let Some(same) = self.reports.insert(place, report) {
+            self.report_bytes -= report_cost(&same);
+            self.reports.entry(place).and_modify(|report| report.stamp = later(stamp, same.stamp));
+        }
+    }
+
+    pub(super) fn push_page(&mut self, page: Page) {
+        self.hear(page.stamp);
+        let rows = page.rows.iter().map(|row| row.encoded_len() + BOOKKEEPING_BYTES);
+        let cost = rows.sum::<usize>() + 4 * BOOKKEEPING_BYTES;
+        self.hold(page.stamp.position, Step::Page(page), cost);
+    }
+
+    /// A value has no stamp. It follows what named it, so it waits for all that was heard before it.
+    pub(super) fn push_value(&mut self, value: Value) {
+        let cost = value.key.len() + value.value.len() + BOOKKEEPING_BYTES;
+        self.hold(self.newest.position, Step::Value(value), cost);
+    }
+
+    fn hold(&mut self, until: Position, step: Step, cost: usize) {
+        if until <= self.position() || self.data_bytes + cost <= HELD_DATA_BYTES {
+            self.data_bytes += cost;
+            self.data.entry(until).or_default().push_back((step, cost));
+        }
+    }
+
+    /// Notes how far the server is.
+    pub(super) fn hear(&mut self, stamp: Stamp) {
+        self.newest = later(self.newest, stamp);
+    }
+
+    pub(super) fn poll(&mut self) -> Option<Step> {
+        let Some(stamp) = &mut self.stamp else {
+            return (self.newest != Stamp::default()).then(|| self.restart());
+        };
+        if let Some(mut waiting) = self.data.first_entry().filter(|w| *w.key() <= stamp.position) {
+            let (step, cost) = waiting.get_mut().pop_front().expect("an empty queue is removed");
+            if waiting.get().is_empty() {
+                waiting.remove();
+            }
+            self.data_bytes -= cost;
+            return Some(step);
+        }
+        while let Some(next) = self.reports.first_entry().filter(|r| r.key().0 <= stamp.position) {
+            let mut report = next.remove();
+            self.report_bytes -= report_cost(&report);
+            let before = stamp.position;
+            *stamp = later(*stamp, report.stamp);
+            if report.stamp.position > before {
+                report.commits.drain(..(before.0 - report.previous().0) as usize);
+                return Some(Step::Commits(before, report.commits));
+            }
+        }
+        if self.newest.position == stamp.position {
+            *stamp = self.newest;
+            return None;
+        }
+        let is_lost =
+            self.newest.kept_after > stamp.position || self.report_bytes > HELD_REPORT_BYTES;
+        is_lost.then(|| self.restart())
+    }
+
+    fn restart(&mut self) -> Step {
+        Step::Restart(self.stamp.replace(self.newest))
+    }
+}
+
+/// The stamp that says more. Along one history, every part of a stamp only grows.
+fn later(a: Stamp, b: Stamp) -> Stamp {
+    let kept_after = a.kept_after.max(b.kept_after);
+    let order = |stamp: &Stamp| (stamp.position, stamp.seal, stamp.time);
+    Stamp { kept_after, ..std::cmp::max_by_key(a, b, order) }
+}
+
+fn report_cost(report: &Report) -> usize {
+    let commit = |commit: &Committed| {
+        let reads = commit.reads.iter().map(|span| span.bytes().len());
+        let writes =
+            commit.writes.iter().map(|w| w.key.len() + w.content.value().map_or(0, |v| v.len()));
+        reads.chain(writes).chain([0]).map(|bytes| bytes + BOOKKEEPING_BYTES).sum::<usize>()
+    };
+    report.commits.iter().map(commit).sum::<usize>()
+        + 16 * report.rejected.len()
+        + 2 * BOOKKEEPING_BYTES
+}

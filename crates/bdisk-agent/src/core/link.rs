@@ -1,0 +1,84 @@
+//! The core's side of the uplink: what its driver tells it, and asks it.
+
+use bdisk_wire::Time;
+use bdisk_wire::air::Message;
+use bdisk_wire::uplink::{Reply, Request, Tagged, Welcome};
+
+use super::Core;
+use crate::Error;
+
+impl Core {
+    /// Whether there is a reason to connect. An agent that only reads its mirrors never has one.
+    pub fn wants_uplink(&self, now: Time) -> bool {
+        self.source.uplink.next_due().is_some_and(|due| due <= now)
+            || matches!(self.key_asked, Some((_, true)))
+    }
+
+    /// Whether the connection is still of use. If not, hang up without a word.
+    pub fn is_connected(&self) -> bool {
+        self.source.uplink.is_connected()
+    }
+
+    /// When there will next be something to send.
+    pub fn uplink_deadline(&self) -> Option<Time> {
+        let repair_at = self.repair_at.filter(|_| self.is_connected());
+        self.source.uplink.next_due().into_iter().chain(repair_at).min()
+    }
+
+    /// The server has answered the hello that was sent at `asked_at` or later.
+    pub fn connected(&mut self, now: Time, asked_at: Time, welcome: &Welcome) {
+        self.key_asked = self.key_asked.map(|(at, _)| (at, false));
+        if self.epoch() > Some(welcome.epoch) {
+            return self.disconnected(
+                "the server is in an earlier epoch than one that was heard before".into(),
+            );
+        }
+        self.enter_run(now, (welcome.epoch, welcome.run), welcome.time);
+        self.source.clock.round_trip(now, asked_at, welcome.time);
+        self.source.uplink.connected(welcome.epoch, welcome.position);
+    }
+
+    /// A connection has failed or could not be made. What it carried is sent again on the next.
+    pub fn disconnected(&mut self, cause: String) {
+        self.source.uplink.disconnected(Some(cause));
+    }
+
+    /// The server does not accept the ticket, or is not the one that the ticket names.
+    pub fn turned_away(&mut self, error: &Error) {
+        self.key_asked = self.key_asked.map(|(at, _)| (at, false));
+        self.disconnected(error.to_string());
+        self.source.uplink.fail_all(error);
+    }
+
+    /// The next request to send.
+    pub fn poll_request(&mut self, now: Time) -> Option<Tagged<Request>> {
+        if self.is_connected() && self.repair_at.is_some_and(|at| at <= now) {
+            self.delay_repair(now);
+            let repair =
+                self.source.feed.gap().map(|(after, through)| Request::Repair { after, through });
+            if let Some(request) = repair.and_then(|repair| self.source.uplink.tell(repair)) {
+                self.stats.repairs_asked += 1;
+                return Some(request);
+            }
+        }
+        let request = self.source.uplink.poll_request(now)?;
+        self.stats.pulls += u64::from(matches!(request.body, Request::Pull(_)));
+        Some(request)
+    }
+
+    /// Takes an answer from the current connection.
+    pub fn reply(&mut self, now: Time, reply: Tagged<Reply>) {
+        if !self.is_connected() {
+            return;
+        }
+        if let Reply::Accepted(point) | Reply::Synced(point) = reply.body {
+            self.floor.raise(point);
+            self.source.uplink.reach(point.position);
+        }
+        if let Some(page) = self.source.uplink.reply(now, reply) {
+            self.source.clock.observe(now, page.stamp.time);
+            self.take(Message::Page(page));
+            self.advance(now);
+        }
+    }
+}

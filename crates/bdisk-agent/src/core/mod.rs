@@ -1,0 +1,325 @@
+//! The agent as a state machine: no I/O, no clock and no randomness but its seed.
+
+mod air;
+mod clock;
+mod feed;
+mod link;
+mod replica;
+mod source;
+mod txn;
+mod uplink;
+mod watcher;
+
+use std::collections::BTreeMap;
+use std::task::{Poll, ready};
+use std::time::Duration;
+
+use bdisk_wire::air::Notice;
+use bdisk_wire::block::Unpacker;
+use bdisk_wire::uplink::{Point, Request};
+use bdisk_wire::{Blob, Span, Time, Timestamp, limits};
+
+pub use self::air::Interest;
+use self::replica::Replica;
+use self::source::Source;
+pub use self::txn::Mode;
+use self::txn::Txn;
+pub use self::uplink::CallId;
+use self::uplink::Uplink;
+pub(crate) use self::uplink::refused;
+use self::watcher::Watcher;
+use crate::{Committed, Entry, Error, ErrorKind, Event, Mark, Result, Stats};
+
+/// What an agent keeps and how it may get it. [`Builder`](crate::Builder) explains each.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Config {
+    /// The prefixes to mirror.
+    pub mirrors: Vec<Blob>,
+    /// The budget of the cache.
+    pub cache_bytes: usize,
+    /// The age past which reads fail.
+    pub max_age: Option<Duration>,
+    /// How far the server's signed time may be behind ours.
+    pub max_clock_lag: Option<Duration>,
+    /// Whether it may send anything.
+    pub has_uplink: bool,
+    /// How long a miss waits for the carousel before it pulls; `None` for never.
+    pub pull_after: Option<Duration>,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            mirrors: Vec::new(),
+            cache_bytes: 16 << 20,
+            max_age: Some(Duration::from_secs(5)),
+            max_clock_lag: None,
+            has_uplink: true,
+            pull_after: Some(Duration::ZERO),
+        }
+    }
+}
+
+/// Names a transaction from [`Core::begin`] to [`Core::end`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct TxnId(u64);
+
+/// Names a watch from [`Core::watch`] to [`Core::unwatch`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct WatchId(u64);
+
+/// One agent.
+///
+/// ```text
+/// shards ──▶ Unpacker ──▶ Feed ──▶ Replica ◀── transactions, watches
+///                          ▲                        │
+/// replies ──▶ Uplink ──────┘ pulled pages           └──▶ Uplink ──▶ requests
+/// ```
+///
+/// The inputs are [`hear`](Self::hear) for the broadcast, and [`connected`](Self::connected),
+/// [`reply`](Self::reply) and [`disconnected`](Self::disconnected) for the uplink. An operation that returns
+/// `Pending` is repeated after every input, and at [`stale_at`](Self::stale_at). After any call, and at
+/// [`uplink_deadline`](Self::uplink_deadline), connect if it [`wants_uplink`](Self::wants_uplink), hang up unless
+/// it [`is_connected`](Self::is_connected), and drain [`poll_request`](Self::poll_request).
+pub struct Core {
+    source: Source,
+    unpacker: Unpacker,
+    /// The epoch, and the run within it, once heard.
+    run: Option<(u64, u32)>,
+    /// Nothing that this handle reads or commits from now on may be before it.
+    floor: Point,
+    txns: BTreeMap<TxnId, Txn>,
+    watchers: BTreeMap<WatchId, Watcher>,
+    next_id: u64,
+    /// When to ask for the reports of the present gap.
+    repair_at: Option<Time>,
+    /// When the broadcast key was last asked for, and whether that is still to be done.
+    key_asked: Option<(Time, bool)>,
+    notice: Option<Notice>,
+    jitter: fastrand::Rng,
+    stats: Stats,
+}
+
+impl Core {
+    /// An agent that has heard nothing. `secret` is random, and its own.
+    pub fn new(now: Time, config: Config, secret: [u8; 32]) -> Self {
+        let seed = bdisk_wire::CommitId::derive(&secret, 0).0;
+        Self {
+            source: Source {
+                clock: Default::default(),
+                feed: Default::default(),
+                replica: Replica::new(config.mirrors.clone(), config.cache_bytes),
+                uplink: Uplink::new(secret),
+                newest: Timestamp::ZERO,
+                started: now,
+                obstacle: None,
+                config,
+            },
+            unpacker: Unpacker::default(),
+            run: None,
+            floor: Point::default(),
+            txns: BTreeMap::new(),
+            watchers: BTreeMap::new(),
+            next_id: 0,
+            repair_at: None,
+            key_asked: None,
+            notice: None,
+            jitter: fastrand::Rng::with_seed(u64::from_be_bytes(std::array::from_fn(|i| seed[i]))),
+            stats: Stats::default(),
+        }
+    }
+
+    /// Starts a transaction.
+    pub fn begin(&mut self, mode: Mode) -> TxnId {
+        self.next_id += 1;
+        self.txns.insert(TxnId(self.next_id), Txn::new(mode, self.floor));
+        TxnId(self.next_id)
+    }
+
+    /// Runs one step of a transaction. Its first error is counted, and is the answer to every later step.
+    fn step<T>(
+        &mut self,
+        id: TxnId,
+        step: impl FnOnce(&mut Txn, &mut Source) -> Poll<Result<T>>,
+    ) -> Poll<Result<T>> {
+        let txn = self.txns.get_mut(&id).expect("the transaction has not ended");
+        if let Some(failure) = &txn.failure {
+            return Poll::Ready(Err(failure.clone()));
+        }
+        let result = ready!(step(txn, &mut self.source));
+        match &result {
+            Ok(_) if txn.is_submitted() => {}
+            Ok(_) => self.floor.timestamp = self.floor.timestamp.max(txn.validator.lower()),
+            Err(error) => {
+                match error.kind() {
+                    ErrorKind::Conflict | ErrorKind::Changed if txn.is_submitted() => {
+                        self.stats.rejected += 1
+                    }
+                    ErrorKind::Conflict => self.stats.aborted_early += 1,
+                    ErrorKind::Unknown => self.stats.unknown += 1,
+                    _ => {}
+                }
+                txn.failure = Some(error.clone());
+            }
+        }
+        Poll::Ready(result)
+    }
+
+    /// Reads a key or a prefix.
+    pub fn read(&mut self, now: Time, id: TxnId, span: &Span) -> Poll<Result<Vec<Entry>>> {
+        self.step(id, |txn, source| txn.read(now, source, span))
+    }
+
+    /// Writes or deletes a key. An error shows at the next step.
+    pub fn write(&mut self, id: TxnId, key: Blob, value: Option<Blob>) {
+        _ = self.step(id, |txn, source| txn.write(source, key, value).into());
+    }
+
+    /// Makes the commit fail if `key` was written after `mark`. An error shows at the next step.
+    pub fn require_unchanged(&mut self, id: TxnId, key: Blob, mark: Mark) {
+        let is_comparable =
+            self.epoch() == Some(mark.epoch) && mark.position <= self.source.uplink.reached();
+        _ = self.step(id, |txn, source| {
+            Poll::Ready(match is_comparable {
+                true => txn.require_unchanged(source, key, mark.position),
+                false => Err(Error::new(
+                    ErrorKind::Changed,
+                    "the mark is from another history of the database",
+                )),
+            })
+        });
+    }
+
+    /// The error that has ended a transaction, if one has.
+    pub fn failure(&self, id: TxnId) -> Option<&Error> {
+        self.txns[&id].failure.as_ref()
+    }
+
+    /// The age of what a transaction reads.
+    pub fn age_of(&self, now: Time, id: TxnId) -> Option<Duration> {
+        self.txns[&id].age(now, &self.source)
+    }
+
+    /// Commits a transaction. Once this is ready, only [`end`](Self::end) may follow.
+    pub fn commit(&mut self, now: Time, id: TxnId) -> Poll<Result<Committed>> {
+        let point = ready!(self.step(id, |txn, source| txn.commit(now, source)))?;
+        match point {
+            Some(_) => self.stats.committed += 1,
+            None => self.stats.committed_locally += 1,
+        }
+        Poll::Ready(Ok(Committed { version: point.map(|point| point.timestamp.0) }))
+    }
+
+    /// Fails a transaction whose step has just been `Pending`, and has waited too long.
+    pub fn time_out(&mut self, id: TxnId) -> Error {
+        match self.step(id, |txn, source| Poll::Ready(Err::<(), _>(txn.time_out(source)))) {
+            Poll::Ready(Err(error)) => error,
+            _ => unreachable!("the step fails"),
+        }
+    }
+
+    /// Forgets a transaction. If it has not committed, it is aborted.
+    pub fn end(&mut self, now: Time, id: TxnId) {
+        if let Some(txn) = self.txns.remove(&id) {
+            txn.end(now, &mut self.source);
+        }
+    }
+
+    /// Asks the server how far it is, so that later reads see every commit acknowledged before now.
+    pub fn sync(&mut self, now: Time) -> Result<CallId> {
+        txn::check_uplink(&self.source)?;
+        Ok(self.source.uplink.call(now, Request::Sync))
+    }
+
+    /// Whether the server has answered.
+    pub fn poll_sync(&mut self, now: Time, call: CallId) -> Poll<Result<()>> {
+        if let Poll::Ready(outcome) = self.source.uplink.poll(call) {
+            return Poll::Ready(outcome.map(drop));
+        }
+        _ = self.source.fresh_stamp(now)?;
+        Poll::Pending
+    }
+
+    /// Forgets a sync.
+    pub fn cancel(&mut self, call: CallId) {
+        self.source.uplink.cancel(call);
+    }
+
+    /// The error for a wait outside a transaction that has taken too long.
+    pub fn timed_out(&self) -> Error {
+        Error::new(ErrorKind::Timeout, format!("timed out: {}", self.source.advice()))
+    }
+
+    /// The present moment of the replica, once that has the handle's own commits.
+    pub fn mark(&self, now: Time) -> Poll<Result<Mark>> {
+        let stamp = ready!(self.source.fresh_stamp(now))?;
+        let position = stamp.position.max(self.floor.position);
+        Poll::Ready(Ok(Mark { epoch: self.epoch().unwrap_or_default(), position }))
+    }
+
+    /// Whether the server has been heard and every mirror is whole.
+    pub fn poll_ready(&self, now: Time) -> Poll<Result<()>> {
+        ready!(self.source.fresh_stamp(now))?;
+        if self.source.replica.is_loaded() { Poll::Ready(Ok(())) } else { Poll::Pending }
+    }
+
+    /// Starts a watch.
+    pub fn watch(&mut self, prefix: Blob) -> Result<WatchId> {
+        limits::check_key(&prefix).map_err(Error::invalid)?;
+        self.next_id += 1;
+        let from = self.source.newest.max(self.floor.timestamp);
+        self.watchers.insert(WatchId(self.next_id), Watcher::new(prefix, from));
+        Ok(WatchId(self.next_id))
+    }
+
+    /// The next event of a watch.
+    pub fn poll_watch(&mut self, now: Time, id: WatchId) -> Poll<Event> {
+        self.watchers.get_mut(&id).expect("the watch has not ended").poll(now, &mut self.source)
+    }
+
+    /// Ends a watch.
+    pub fn unwatch(&mut self, now: Time, id: WatchId) {
+        if let Some(watcher) = self.watchers.remove(&id) {
+            watcher.end(now, &mut self.source);
+        }
+    }
+
+    /// When the replica goes stale if nothing more is heard, unless it is already.
+    pub fn stale_at(&self, now: Time) -> Option<Time> {
+        self.source.stale_at(now)
+    }
+
+    /// The age of the replica; `None` until the server is heard.
+    pub fn age(&self, now: Time) -> Option<Duration> {
+        self.source.age(now)
+    }
+
+    /// What the server last said of its disks.
+    pub fn notice(&self) -> Option<&Notice> {
+        self.notice.as_ref()
+    }
+
+    /// The counters, apart from the socket's.
+    pub fn stats(&self, now: Time) -> Stats {
+        let mut stats = Stats {
+            age_ms: self.age(now).map(|age| age.as_millis() as u64),
+            stale: matches!(self.source.fresh_stamp(now), Poll::Ready(Err(_))),
+            epoch: self.epoch().unwrap_or_default(),
+            report: self.source.feed.position().0,
+            server_time_us: self.source.clock.latest().0,
+            rebuilt_datagrams: self.unpacker.rebuilt_shards(),
+            ..self.stats.clone()
+        };
+        self.source.replica.describe(&mut stats);
+        stats
+    }
+
+    pub(crate) fn counters(&mut self) -> &mut Stats {
+        &mut self.stats
+    }
+
+    fn epoch(&self) -> Option<u64> {
+        self.run.map(|(epoch, _)| epoch)
+    }
+}

@@ -1,0 +1,231 @@
+//! Keys with their latest version, and the older ones that a snapshot may still read.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap, VecDeque, btree_map};
+use std::ops::Bound;
+
+use bdisk_txn::pvto::Observation;
+use bdisk_wire::air::{Content, Row};
+use bdisk_wire::{Blob, Span, Timestamp};
+
+use super::{Need, View};
+
+/// About what a version takes beside its key and value.
+const BOOKKEEPING_BYTES: usize = 96;
+
+struct Version {
+    timestamp: Timestamp,
+    content: Content,
+}
+
+impl Version {
+    fn bytes(&self, key: &[u8]) -> usize {
+        key.len() + self.content.value().map_or(0, |value| value.len()) + BOOKKEEPING_BYTES
+    }
+}
+
+/// It does not know which keys it ought to have; its owner does.
+#[derive(Default)]
+pub(super) struct Versions {
+    latest: BTreeMap<Blob, Version>,
+    /// Oldest first.
+    older: BTreeMap<Blob, VecDeque<Version>>,
+    /// Writes that leave something to clear away once no snapshot is before them.
+    litter: BinaryHeap<Reverse<(Timestamp, Blob)>>,
+    /// Keys whose latest value has not arrived.
+    missing: BTreeSet<Blob>,
+    /// No snapshot before this is whole.
+    floor: Timestamp,
+    /// The write timestamp of every key that is not here.
+    absent_since: Timestamp,
+    latest_bytes: usize,
+    older_bytes: usize,
+}
+
+impl Versions {
+    /// Applies a write from a report. The version that it replaces is kept if `keep_older`.
+    pub(super) fn write(
+        &mut self,
+        key: &Blob,
+        timestamp: Timestamp,
+        content: Content,
+        keep_older: bool,
+    ) {
+        let is_deletion = content == Content::Absent;
+        if content == Content::Elsewhere {
+            self.missing.insert(key.clone());
+        } else {
+            self.missing.remove(key);
+        }
+        let version = Version { timestamp, content };
+        self.latest_bytes += version.bytes(key);
+        let replaced = self.latest.insert(key.clone(), version);
+        self.latest_bytes -= replaced.as_ref().map_or(0, |replaced| replaced.bytes(key));
+        let replaced = replaced.filter(|_| keep_older);
+        if is_deletion || replaced.is_some() {
+            self.litter.push(Reverse((timestamp, key.clone())));
+        }
+        if let Some(replaced) = replaced {
+            self.older_bytes += replaced.bytes(key);
+            self.older.entry(key.clone()).or_default().push_back(replaced);
+        }
+    }
+
+    /// Takes a row of a page. What is here already came from a report or another page, and is no older.
+    pub(super) fn load(&mut self, row: &Row) {
+        let btree_map::Entry::Vacant(place) = self.latest.entry(row.key.clone()) else {
+            return self.fill_from(row);
+        };
+        let content = row.value.clone().map_or(Content::Elsewhere, Content::Value);
+        self.latest_bytes +=
+            place.insert(Version { timestamp: row.version, content }).bytes(&row.key);
+        if row.value.is_none() {
+            self.missing.insert(row.key.clone());
+        }
+    }
+
+    /// Notes that keys which a page showed to be absent were deleted no later than this.
+    pub(super) fn load_absence(&mut self, deleted: Timestamp) {
+        self.absent_since = self.absent_since.max(deleted);
+    }
+
+    pub(super) fn fill_from(&mut self, row: &Row) {
+        if let Some(value) = &row.value {
+            self.fill(&row.key, row.version, value);
+        }
+    }
+
+    /// Supplies the value of a version that was only named.
+    pub(super) fn fill(&mut self, key: &Blob, timestamp: Timestamp, value: &Blob) {
+        let lacks_it =
+            |v: &&mut Version| v.timestamp == timestamp && v.content == Content::Elsewhere;
+        if let Some(version) = self.latest.get_mut(key).filter(lacks_it) {
+            version.content = Content::Value(value.clone());
+            self.latest_bytes += value.len();
+            self.missing.remove(key);
+        } else if let Some(version) =
+            self.older.get_mut(key).and_then(|v| v.iter_mut().find(lacks_it))
+        {
+            version.content = Content::Value(value.clone());
+            self.older_bytes += value.len();
+        }
+    }
+
+    /// Forgets what no snapshot at or after `floor` can read.
+    pub(super) fn prune(&mut self, floor: Timestamp) {
+        while self.litter.peek().is_some_and(|Reverse((timestamp, _))| *timestamp <= floor)
+            && let Some(Reverse((timestamp, key))) = self.litter.pop()
+        {
+            self.floor = self.floor.max(timestamp);
+            if let btree_map::Entry::Occupied(mut older) = self.older.entry(key.clone()) {
+                while older.get().front().is_some_and(|version| version.timestamp < timestamp) {
+                    self.older_bytes -= older.get_mut().pop_front().map_or(0, |v| v.bytes(&key));
+                }
+                if older.get().is_empty() {
+                    older.remove();
+                }
+            }
+            if self
+                .latest
+                .get(&key)
+                .is_some_and(|v| v.timestamp == timestamp && v.content == Content::Absent)
+            {
+                self.absent_since = self.absent_since.max(timestamp);
+                self.remove(&key);
+            }
+        }
+    }
+
+    pub(super) fn remove(&mut self, key: &Blob) {
+        self.latest_bytes -= self.latest.remove(key).map_or(0, |version| version.bytes(key));
+        self.older_bytes -=
+            self.older.remove(key).iter().flatten().map(|v| v.bytes(key)).sum::<usize>();
+        self.missing.remove(key);
+    }
+
+    /// What `span` holds at `at`, if the owner has all of it from `horizon` on.
+    pub(super) fn view(
+        &self,
+        span: &Span,
+        at: Timestamp,
+        horizon: Timestamp,
+    ) -> Result<View, Need> {
+        if at < horizon.max(self.floor) {
+            return Err(Need::Later(horizon.max(self.floor)));
+        }
+        let from = (Bound::Included(span.bytes()), Bound::Unbounded);
+        // This is asked again at every arrival, so it must not cost a pass over the span.
+        let mut missing = self.missing.range::<Blob, _>(from).take_while(|key| span.contains(key));
+        if let Some(key) = missing.find(|key| self.latest[*key].timestamp <= at) {
+            return Err(Need::Data(Span::Key(key.clone()).range().start..span.range().end));
+        }
+
+        let seen = Observation { version: Timestamp::ZERO, until: Timestamp::MAX, exact: false };
+        let mut view = View { rows: Vec::new(), seen };
+        match span {
+            Span::Key(key) => {
+                self.latest.get(key).map_or(Ok(()), |latest| self.add(key, latest, at, &mut view))
+            }
+            Span::Prefix(prefix) => {
+                let mut keys = self
+                    .latest
+                    .range::<Blob, _>(from)
+                    .take_while(|(key, _)| key.starts_with(prefix));
+                keys.try_for_each(|(key, latest)| self.add(key, latest, at, &mut view))
+            }
+        }?;
+        view.seen.exact = matches!(span, Span::Key(_)) && !view.rows.is_empty();
+        if !view.seen.exact {
+            // In a cache this bound is shared by all keys, and may come from one that was loaded later.
+            view.seen.version = view.seen.version.max(self.absent_since.min(at));
+        }
+        Ok(view)
+    }
+
+    fn add(
+        &self,
+        key: &Blob,
+        latest: &Version,
+        at: Timestamp,
+        view: &mut View,
+    ) -> Result<(), Need> {
+        let mut visible = Some(latest);
+        let mut next = Timestamp::MAX;
+        if latest.timestamp > at {
+            let older = self.older.get(key);
+            let after = older.map_or(0, |older| older.partition_point(|v| v.timestamp <= at));
+            next = older.and_then(|older| older.get(after)).unwrap_or(latest).timestamp;
+            visible = older.and_then(|older| older.get(after.checked_sub(1)?));
+        }
+        view.seen.until = view.seen.until.min(next);
+        let Some(version) = visible else { return Ok(()) };
+        view.seen.version = view.seen.version.max(version.timestamp);
+        match &version.content {
+            Content::Absent => {}
+            Content::Value(value) => {
+                view.rows.push((key.clone(), version.timestamp, value.clone()))
+            }
+            // Only the latest version is on the disks, so this one will not come.
+            Content::Elsewhere => return Err(Need::Later(next)),
+        }
+        Ok(())
+    }
+
+    pub(super) fn lacks_values(&self) -> bool {
+        !self.missing.is_empty()
+    }
+
+    /// Deleted keys count until they are pruned.
+    pub(super) fn len(&self) -> usize {
+        self.latest.len()
+    }
+
+    pub(super) fn latest_bytes(&self) -> usize {
+        self.latest_bytes
+    }
+
+    /// What pruning everything would free, at least.
+    pub(super) fn history_bytes(&self) -> usize {
+        self.older_bytes + self.litter.len() * BOOKKEEPING_BYTES
+    }
+}

@@ -1,0 +1,331 @@
+//! One running transaction.
+
+use std::collections::BTreeMap;
+use std::task::{Poll, ready};
+use std::time::Duration;
+
+use bdisk_txn::pvto::{Doomed, Validator};
+use bdisk_wire::uplink::{Commit, Point, Read, Request, Write};
+use bdisk_wire::{Blob, CommitId, Position, Span, Time, Timestamp, limits};
+
+use super::replica::{Need, View};
+use super::source::{Fetch, Source, sealed_at};
+use super::uplink::{CallId, unknown};
+use crate::{Entry, Error, ErrorKind, Result};
+
+/// What a transaction reads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// A snapshot at the seal. It cannot write, and nothing that others commit can get in its way.
+    Snapshot,
+    /// The latest versions, so that a write has the best chance.
+    Update,
+}
+
+#[derive(Clone, Copy)]
+struct Snapshot {
+    at: Timestamp,
+    /// On the server's clock.
+    current_at: Time,
+}
+
+pub(super) struct Txn {
+    mode: Mode,
+    /// The handle's floor at the start.
+    floor: Point,
+    pub(super) validator: Validator,
+    snapshot: Option<Snapshot>,
+    /// What an update found at single keys, so that it finds the same again after they are overwritten.
+    found: BTreeMap<Blob, Option<Entry>>,
+    writes: BTreeMap<Blob, Option<Blob>>,
+    write_bytes: usize,
+    unchanged: BTreeMap<Blob, Position>,
+    fetch: Option<Fetch>,
+    /// The commit, once it is with the uplink.
+    call: Option<CallId>,
+    /// Once set, everything fails with it.
+    pub(super) failure: Option<Error>,
+}
+
+impl From<Doomed> for Error {
+    fn from(_: Doomed) -> Self {
+        let message =
+            "the transaction was aborted here: another commit changed what it read; run it again";
+        Self::new(ErrorKind::Conflict, message)
+    }
+}
+
+impl Txn {
+    pub(super) fn new(mode: Mode, floor: Point) -> Self {
+        Self {
+            mode,
+            floor,
+            validator: Validator::new(floor.timestamp),
+            snapshot: None,
+            found: BTreeMap::new(),
+            writes: BTreeMap::new(),
+            write_bytes: 0,
+            unchanged: BTreeMap::new(),
+            fetch: None,
+            call: None,
+            failure: None,
+        }
+    }
+
+    /// The snapshot that the replica must keep for it.
+    pub(super) fn pin(&self) -> Option<Timestamp> {
+        self.snapshot.map(|snapshot| snapshot.at)
+    }
+
+    pub(super) fn is_submitted(&self) -> bool {
+        self.call.is_some()
+    }
+
+    pub(super) fn age(&self, now: Time, source: &Source) -> Option<Duration> {
+        match self.snapshot {
+            Some(snapshot) => Some(source.clock.age(now, snapshot.current_at)),
+            None => source.age(now),
+        }
+    }
+
+    /// The entries of `span`, with the transaction's own writes.
+    pub(super) fn read(
+        &mut self,
+        now: Time,
+        source: &mut Source,
+        span: &Span,
+    ) -> Poll<Result<Vec<Entry>>> {
+        limits::check_key(span.bytes()).map_err(Error::invalid)?;
+        if let Span::Key(key) = span {
+            if let Some(value) = self.writes.get(key) {
+                return Poll::Ready(Ok(own_entry(key, value).into_iter().collect()));
+            }
+            if let Some(found) = self.found.get(key) {
+                return Poll::Ready(Ok(found.iter().cloned().collect()));
+            }
+        }
+        let view = ready!(match self.mode {
+            Mode::Snapshot => self.view_snapshot(now, source, span),
+            Mode::Update => self.view_latest(now, source, span),
+        })?;
+        source.release(now, &mut self.fetch);
+
+        let age = self.age(now, source).unwrap_or_default();
+        let entry = |(key, version, value): (Blob, Timestamp, Blob)| Entry {
+            key,
+            value,
+            version: version.0,
+            age,
+        };
+        let mut entries: Vec<_> = view.rows.into_iter().map(entry).collect();
+        match span {
+            Span::Key(key) if self.mode == Mode::Update => {
+                self.found.insert(key.clone(), entries.first().cloned());
+            }
+            Span::Prefix(_) if !self.writes.is_empty() => {
+                entries.retain(|entry| !self.writes.contains_key(&entry.key));
+                let own = self
+                    .writes
+                    .range::<Blob, _>(span.bytes()..)
+                    .take_while(|(key, _)| span.contains(key));
+                entries.extend(own.filter_map(|(key, value)| own_entry(key, value)));
+                entries.sort_by(|a, b| a.key.cmp(&b.key));
+            }
+            _ => {}
+        }
+        Poll::Ready(Ok(entries))
+    }
+
+    fn view_latest(&mut self, now: Time, source: &mut Source, span: &Span) -> Poll<Result<View>> {
+        limits::check_transaction(self.validator.read_count() + 1, 0).map_err(Error::invalid)?;
+        let stamp = source.fresh_stamp(now)?;
+        // Asked for even before the server is heard: the answer to a pull has a stamp too.
+        let view = source.view(now, &mut self.fetch, span, span, Timestamp::MAX);
+        let stamp = ready!(stamp);
+        self.validator.check(stamp.seal)?;
+        match view {
+            Ok(view) if stamp.position >= self.floor.position => {
+                self.validator.read(span, view.seen)?;
+                Poll::Ready(Ok(view))
+            }
+            _ => Poll::Pending,
+        }
+    }
+
+    fn view_snapshot(&mut self, now: Time, source: &mut Source, span: &Span) -> Poll<Result<View>> {
+        let Poll::Ready(stamp) = source.fresh_stamp(now)? else {
+            _ = source.view(now, &mut self.fetch, span, span, Timestamp::MAX);
+            return Poll::Pending;
+        };
+        if stamp.seal < self.floor.timestamp {
+            return Poll::Pending;
+        }
+        let sealed = Snapshot { at: stamp.seal, current_at: sealed_at(&stamp) };
+        let is_first = self.validator.read_count() == 0;
+        // A first read that had to wait takes the seal as it is now, if the replica can answer there.
+        let freshest =
+            is_first.then(|| source.view(now, &mut self.fetch, span, span, sealed.at).ok());
+        let (snapshot, view) = match freshest.flatten() {
+            Some(view) => (sealed, view),
+            None => ready!(self.view_earliest(now, source, span, sealed))?,
+        };
+        if is_first {
+            source.check_age(source.clock.age(now, snapshot.current_at))?;
+        }
+        self.snapshot = Some(snapshot);
+        self.validator.read_snapshot(span, view.seen, snapshot.at);
+        Poll::Ready(Ok(view))
+    }
+
+    /// Reads at the transaction's snapshot, and moves that only if the replica cannot vouch for it.
+    fn view_earliest(
+        &mut self,
+        now: Time,
+        source: &mut Source,
+        span: &Span,
+        sealed: Snapshot,
+    ) -> Poll<Result<(Snapshot, View)>> {
+        loop {
+            let snapshot = *self.snapshot.get_or_insert(sealed);
+            match source.view(now, &mut self.fetch, span, span, snapshot.at) {
+                Ok(view) => return Poll::Ready(Ok((snapshot, view))),
+                // It waits at a fixed snapshot, or new invalidations could keep it waiting for ever.
+                Err(Need::Data(_)) => return Poll::Pending,
+                Err(Need::Later(to)) => {
+                    self.snapshot = Some(ready!(self.move_snapshot(snapshot, to, sealed))?)
+                }
+            }
+        }
+    }
+
+    /// Moves the snapshot forward, if all that it has read still holds there.
+    fn move_snapshot(
+        &self,
+        from: Snapshot,
+        to: Timestamp,
+        sealed: Snapshot,
+    ) -> Poll<Result<Snapshot>> {
+        if !self.validator.holds_at(to) {
+            Poll::Ready(Err(Doomed.into()))
+        } else if sealed.at < to {
+            Poll::Pending
+        } else {
+            Poll::Ready(Ok(if self.validator.holds_at(sealed.at) {
+                sealed
+            } else {
+                Snapshot { at: to, ..from }
+            }))
+        }
+    }
+
+    pub(super) fn write(&mut self, source: &Source, key: Blob, value: Option<Blob>) -> Result<()> {
+        if self.mode == Mode::Snapshot {
+            return Err(Error::invalid("a read-only transaction cannot write"));
+        }
+        check_uplink(source)?;
+        let value_len = |value: &Option<Blob>| value.as_ref().map_or(0, |value| value.len());
+        limits::check_key(&key).map_err(Error::invalid)?;
+        limits::check_value(value.as_deref().unwrap_or_default()).map_err(Error::invalid)?;
+        self.write_bytes += key.len() + value_len(&value);
+        if let Some(replaced) = self.writes.insert(key.clone(), value) {
+            self.write_bytes -= key.len() + value_len(&replaced);
+        }
+        limits::check_transaction(self.writes.len(), self.write_bytes).map_err(Error::invalid)?;
+        Ok(self.validator.write(&key, seal(source))?)
+    }
+
+    pub(super) fn require_unchanged(
+        &mut self,
+        source: &Source,
+        key: Blob,
+        since: Position,
+    ) -> Result<()> {
+        if self.mode == Mode::Snapshot {
+            return Err(Error::invalid(
+                "a read-only transaction cannot require keys to be unchanged",
+            ));
+        }
+        check_uplink(source)?;
+        let position = self.unchanged.entry(key).or_insert(since);
+        *position = since.min(*position);
+        limits::check_transaction(self.unchanged.len(), 0).map_err(Error::invalid)
+    }
+
+    /// Where the server placed it, or `None` if it committed here.
+    pub(super) fn commit(&mut self, now: Time, source: &mut Source) -> Poll<Result<Option<Point>>> {
+        source.release(now, &mut self.fetch);
+        if self.call.is_none() && self.writes.is_empty() && self.unchanged.is_empty() {
+            if self.mode == Mode::Snapshot || self.validator.commit_read_only(seal(source))? {
+                return Poll::Ready(Ok(None));
+            }
+            _ = source.fresh_stamp(now)?;
+            return Poll::Pending;
+        }
+        let call = match self.call {
+            Some(call) => call,
+            None => {
+                let request = Request::Commit(self.request(source)?);
+                *self.call.insert(source.uplink.call(now, request))
+            }
+        };
+        source.uplink.poll(call).map_ok(Some)
+    }
+
+    fn request(&mut self, source: &Source) -> Result<Commit> {
+        self.validator.check(seal(source))?;
+        let unchanged = std::mem::take(&mut self.unchanged).into_iter();
+        let writes = std::mem::take(&mut self.writes).into_iter();
+        let commit = Commit {
+            id: CommitId(Default::default()),
+            epoch: 0,
+            sent_after: Position(0),
+            floor: self.validator.lower(),
+            reads: self.validator.reads(source.feed.position()),
+            unchanged: unchanged.map(|(key, as_of)| Read { span: Span::Key(key), as_of }).collect(),
+            writes: writes.map(|(key, value)| Write { key, value }).collect(),
+        };
+        commit.check_limits().map_err(Error::invalid)?;
+        Ok(commit)
+    }
+
+    /// The error for having waited too long.
+    pub(super) fn time_out(&mut self, source: &mut Source) -> Error {
+        let cause = match (self.call, source.uplink.trouble()) {
+            (Some(_), trouble) => trouble.unwrap_or("the server did not answer").into(),
+            (None, _) if source.feed.stamp().is_none() || source.feed.gap().is_some() => {
+                format!("reports are not arriving; {}", source.advice())
+            }
+            (None, _) if source.replica.wants_pages() => {
+                "the pages that it needs have not come round; allow more time than a cycle".into()
+            }
+            (None, _) => {
+                "the next report or seal has not come; allow more time than the schedule's \
+                          seal_lag and its time between reports"
+                    .into()
+            }
+        };
+        if self.call.is_some_and(|call| source.uplink.cancel(call)) {
+            unknown(&cause)
+        } else {
+            Error::new(ErrorKind::Timeout, format!("timed out with nothing committed: {cause}"))
+        }
+    }
+
+    pub(super) fn end(mut self, now: Time, source: &mut Source) {
+        source.release(now, &mut self.fetch);
+        self.call.map(|call| source.uplink.cancel(call));
+    }
+}
+
+fn seal(source: &Source) -> Timestamp {
+    source.feed.stamp().map_or(Timestamp::ZERO, |stamp| stamp.seal)
+}
+
+pub(super) fn check_uplink(source: &Source) -> Result<()> {
+    let message = "this agent only listens; that needs an uplink, and a ticket that has one";
+    if source.config.has_uplink { Ok(()) } else { Err(Error::new(ErrorKind::Denied, message)) }
+}
+
+fn own_entry(key: &Blob, value: &Option<Blob>) -> Option<Entry> {
+    value.clone().map(|value| Entry { key: key.clone(), value, version: 0, age: Duration::ZERO })
+}

@@ -1,0 +1,270 @@
+//! Requests to the server: what to send, what to send again, and what an answer or its absence means.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::task::Poll;
+use std::time::Duration;
+
+use bdisk_wire::air::Page;
+use bdisk_wire::uplink::{
+    Conflict, Point, REQUESTS_IN_FLIGHT, Refusal, RefusalKind, Reply, Request, Tagged,
+};
+use bdisk_wire::{CommitId, Position, Time, Timestamp};
+
+use crate::{Error, ErrorKind, Result};
+
+/// How long a request waits after the server was too busy for it.
+const BUSY_PAUSE: Duration = Duration::from_millis(50);
+
+/// Names one request until its outcome is taken or it is cancelled.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct CallId(u64);
+
+struct Call {
+    request: Request,
+    /// When it may be sent; `None` while it is on the current connection.
+    due: Option<Time>,
+    /// A connection was lost while it carried this request, so the server may have it.
+    in_doubt: bool,
+}
+
+pub(super) struct Uplink {
+    secret: [u8; 32],
+    next_number: u64,
+    calls: BTreeMap<CallId, Call>,
+    queue: BTreeSet<(Time, CallId)>,
+    commits: BTreeMap<CommitId, CallId>,
+    outcomes: BTreeMap<CallId, Result<Point>>,
+    /// The epoch of the connection, if there is one.
+    connected: Option<u64>,
+    /// Requests on the connection that the server has not answered, cancelled ones included.
+    in_flight: usize,
+    /// A position that the server has reached.
+    reached: Position,
+    /// Why the last connection or request failed.
+    trouble: Option<String>,
+}
+
+impl Uplink {
+    pub(super) fn new(secret: [u8; 32]) -> Self {
+        Self {
+            secret,
+            next_number: 1,
+            calls: BTreeMap::new(),
+            queue: BTreeSet::new(),
+            commits: BTreeMap::new(),
+            outcomes: BTreeMap::new(),
+            connected: None,
+            in_flight: 0,
+            reached: Position(0),
+            trouble: None,
+        }
+    }
+
+    fn number(&mut self) -> u64 {
+        self.next_number += 1;
+        self.next_number - 1
+    }
+
+    /// Queues a request to be sent from `due` on. A commit gets its id and its epoch when it is sent.
+    pub(super) fn call(&mut self, due: Time, request: Request) -> CallId {
+        let id = CallId(self.number());
+        self.calls.insert(id, Call { request, due: Some(due), in_doubt: false });
+        self.queue.insert((due, id));
+        id
+    }
+
+    /// Where the commit was placed, or what the pull or sync was as of.
+    pub(super) fn poll(&mut self, id: CallId) -> Poll<Result<Point>> {
+        self.outcomes.remove(&id).map_or(Poll::Pending, Poll::Ready)
+    }
+
+    /// Forgets a call. Returns whether it is a commit that the server may have.
+    pub(super) fn cancel(&mut self, id: CallId) -> bool {
+        self.outcomes.remove(&id);
+        let Some(call) = self.calls.remove(&id) else { return false };
+        if let Some(due) = call.due {
+            self.queue.remove(&(due, id));
+        }
+        let Request::Commit(commit) = call.request else { return false };
+        self.commits.remove(&commit.id);
+        call.in_doubt || call.due.is_none()
+    }
+
+    fn finish(&mut self, id: CallId, outcome: Result<Point>) {
+        self.cancel(id);
+        self.outcomes.insert(id, outcome);
+    }
+
+    /// Ends every call with `error`, or as unknown where the server may have it.
+    pub(super) fn fail_all(&mut self, error: &Error) {
+        while let Some(&id) = self.calls.keys().next() {
+            let error = if self.cancel(id) { unknown(error) } else { error.clone() };
+            self.outcomes.insert(id, Err(error));
+        }
+    }
+
+    /// The database was restored. Commits were made for the old one and end; the rest is asked of the new.
+    pub(super) fn change_epoch(&mut self, error: &Error) {
+        self.disconnected(None);
+        self.reached = Position(0);
+        for outcome in self.outcomes.values_mut().flatten() {
+            outcome.position = Position(0);
+        }
+        let (commits, rest) = std::mem::take(&mut self.calls)
+            .into_iter()
+            .partition(|(_, call)| matches!(call.request, Request::Commit(_)));
+        self.calls = commits;
+        self.fail_all(error);
+        self.calls = rest;
+    }
+
+    pub(super) fn connected(&mut self, epoch: u64, position: Position) {
+        self.connected = Some(epoch);
+        self.reach(position);
+        self.trouble = None;
+    }
+
+    pub(super) fn disconnected(&mut self, cause: Option<String>) {
+        (self.connected, self.in_flight, self.trouble) = (None, 0, cause);
+        for (&id, call) in self.calls.iter_mut().filter(|(_, call)| call.due.is_none()) {
+            (call.due, call.in_doubt) = (Some(Time(0)), true);
+            self.queue.insert((Time(0), id));
+        }
+    }
+
+    pub(super) fn is_connected(&self) -> bool {
+        self.connected.is_some()
+    }
+
+    pub(super) fn trouble(&self) -> Option<&str> {
+        self.trouble.as_deref()
+    }
+
+    pub(super) fn reached(&self) -> Position {
+        self.reached
+    }
+
+    pub(super) fn reach(&mut self, position: Position) {
+        self.reached = self.reached.max(position);
+    }
+
+    /// When the next request may be sent, given a connection.
+    pub(super) fn next_due(&self) -> Option<Time> {
+        self.queue.first().filter(|_| self.in_flight < REQUESTS_IN_FLIGHT).map(|&(due, _)| due)
+    }
+
+    pub(super) fn poll_request(&mut self, now: Time) -> Option<Tagged<Request>> {
+        let epoch = self.connected?;
+        self.next_due().filter(|&due| due <= now)?;
+        let (_, id) = self.queue.pop_first()?;
+        let number = self.number();
+        let call = self.calls.get_mut(&id).expect("what is queued is a call");
+        call.due = None;
+        // Once the server may have a commit, it must be sent again exactly as it was.
+        if let (Request::Commit(commit), false) = (&mut call.request, call.in_doubt) {
+            self.commits.remove(&commit.id);
+            commit.id = CommitId::derive(&self.secret, number);
+            (commit.epoch, commit.sent_after) = (epoch, self.reached);
+            self.commits.insert(commit.id, id);
+        }
+        self.in_flight += 1;
+        Some(Tagged { tag: id.0, body: call.request.clone() })
+    }
+
+    /// Sends a request whose answer nobody waits for, if the connection has room.
+    pub(super) fn tell(&mut self, body: Request) -> Option<Tagged<Request>> {
+        (self.is_connected() && self.in_flight < REQUESTS_IN_FLIGHT).then(|| {
+            self.in_flight += 1;
+            Tagged { tag: self.number(), body }
+        })
+    }
+
+    /// Takes an answer, and returns the page if it is one.
+    pub(super) fn reply(&mut self, now: Time, reply: Tagged<Reply>) -> Option<Page> {
+        self.in_flight = self.in_flight.saturating_sub(1);
+        let id = CallId(reply.tag);
+        let in_doubt = self.calls.get(&id).filter(|call| call.due.is_none())?.in_doubt;
+        let outcome = match reply.body {
+            Reply::Accepted(point) | Reply::Synced(point) => Ok(point),
+            Reply::Page(page) => {
+                self.finish(
+                    id,
+                    Ok(Point { position: page.stamp.position, timestamp: Timestamp::ZERO }),
+                );
+                return Some(page);
+            }
+            Reply::Rejected(conflict) => Err(rejected(conflict)),
+            Reply::Forgotten(_) if in_doubt => {
+                Err(unknown(&"its answer was lost, too many commits ago"))
+            }
+            Reply::Forgotten(position) => {
+                self.reach(position);
+                return self.send_again(id, now);
+            }
+            Reply::Uncertain(cause) => Err(unknown(&cause)),
+            Reply::Refused(Refusal { kind: RefusalKind::Busy, message }) => {
+                self.trouble = Some(message);
+                return self.send_again(id, now + BUSY_PAUSE);
+            }
+            Reply::Refused(refusal) => Err(refused(refusal)),
+            Reply::Done | Reply::Text(_) | Reply::Chunk(_) => {
+                Err(unknown(&"the server's answer makes no sense"))
+            }
+        };
+        self.finish(id, outcome);
+        None
+    }
+
+    fn send_again(&mut self, id: CallId, due: Time) -> Option<Page> {
+        self.calls.get_mut(&id)?.due = Some(due);
+        self.queue.insert((due, id));
+        None
+    }
+
+    /// A report's Accepted set names this commit. Returns whether it is one of ours.
+    pub(super) fn hear_accepted(&mut self, commit: CommitId, point: Point) -> bool {
+        let Some(&id) = self.commits.get(&commit) else { return false };
+        self.finish(id, Ok(point));
+        true
+    }
+
+    /// A report's Rejected set names this commit. That settles it only if it was sent once: a server may have
+    /// rejected it for a commit that it then lost in a crash, and its successor accept it.
+    pub(super) fn hear_rejected(&mut self, commit: CommitId) {
+        let Some(&id) = self.commits.get(&commit) else { return };
+        // The report does not say why, and for a commit with marks that matters.
+        if matches!(&self.calls[&id], Call { in_doubt: false, request: Request::Commit(c), .. } if c.unchanged.is_empty())
+        {
+            self.finish(id, Err(rejected(Conflict::Order)));
+        }
+    }
+}
+
+fn rejected(conflict: Conflict) -> Error {
+    let (kind, cause) = match conflict {
+        Conflict::Order => {
+            (ErrorKind::Conflict, "another commit changed what it read; run it again")
+        }
+        Conflict::TooOld => {
+            (ErrorKind::Conflict, "what it read is too old to validate; run it again")
+        }
+        Conflict::Changed => (ErrorKind::Changed, "a key that had to be unchanged was written"),
+    };
+    Error::new(kind, format!("the server rejected the transaction: {cause}"))
+}
+
+/// A refusal that trying again will not change.
+pub(crate) fn refused(refusal: Refusal) -> Error {
+    let kind = match refusal.kind {
+        RefusalKind::Denied | RefusalKind::Failed => ErrorKind::Denied,
+        RefusalKind::Invalid => ErrorKind::Invalid,
+        RefusalKind::Busy => ErrorKind::Timeout,
+    };
+    Error::new(kind, refusal.message)
+}
+
+pub(super) fn unknown(cause: &dyn std::fmt::Display) -> Error {
+    let message =
+        format!("the commit may or may not have been applied: {cause}; read its keys to find out");
+    Error::new(ErrorKind::Unknown, message)
+}

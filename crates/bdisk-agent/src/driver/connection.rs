@@ -1,0 +1,92 @@
+//! One TLS connection to the server, past its greeting.
+
+use std::io;
+use std::time::Duration;
+
+use bdisk_net::tls::{self, ClientStream};
+use bdisk_net::{UplinkAccess, frame};
+use bdisk_wire::limits::MESSAGE_BYTES;
+use bdisk_wire::uplink::{self, Greeting, Hello, Reply, Request, Tagged, Welcome};
+use serde::de::DeserializeOwned;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+
+use crate::core::refused;
+use crate::{Error, ErrorKind, Result, Ticket};
+
+const GREETING_TIME: Duration = Duration::from_secs(10);
+
+/// An open uplink. Tools that ask the server itself use it directly, one request at a time.
+pub struct Connection {
+    pub(super) stream: ClientStream,
+    pub(super) welcome: Welcome,
+}
+
+impl Connection {
+    /// Connects once. The error is `Denied` if trying again cannot help.
+    pub async fn open(ticket: &Ticket) -> Result<Self> {
+        let message = "the ticket only listens; use one that has an uplink, such as admin.ticket";
+        Self::to(ticket.0.uplink.as_ref().ok_or_else(|| Error::new(ErrorKind::Denied, message))?)
+            .await
+    }
+
+    pub(super) async fn to(access: &UplinkAccess) -> Result<Self> {
+        let mut stream =
+            tls::connect(access.address, access.certificate_sha256).await.map_err(|error| {
+                let kind = if error.is_wrong_certificate() {
+                    ErrorKind::Denied
+                } else {
+                    ErrorKind::Network
+                };
+                Error::new(kind, error.to_string())
+            })?;
+        let greet = async {
+            let hello = Hello { version: uplink::VERSION, token: access.token.0 };
+            let mut bytes = Vec::new();
+            frame::append(&mut bytes, &bdisk_wire::encode(&hello));
+            send(&mut stream, &bytes).await?;
+            receive::<Greeting>(&mut stream).await
+        };
+        let greeting =
+            tokio::time::timeout(GREETING_TIME, greet).await.map_err(io::Error::from).flatten();
+        let greeting = greeting.map_err(|cause| {
+            Error::new(
+                ErrorKind::Network,
+                format!("the server at {} did not greet: {cause}", access.address),
+            )
+        })?;
+        Ok(Self { stream, welcome: greeting.map_err(refused)? })
+    }
+
+    /// Sends a request, and returns its first answer. A refusal is an error.
+    pub async fn call(&mut self, body: Request) -> Result<Reply> {
+        let mut bytes = Vec::new();
+        frame::append(&mut bytes, &bdisk_wire::encode(&Tagged { tag: 1, body }));
+        send(&mut self.stream, &bytes).await.map_err(broken)?;
+        self.next_reply().await
+    }
+
+    /// The next answer to a request that has several.
+    pub async fn next_reply(&mut self) -> Result<Reply> {
+        match receive::<Tagged<Reply>>(&mut self.stream).await.map_err(broken)?.body {
+            Reply::Refused(refusal) => Err(refused(refusal)),
+            reply => Ok(reply),
+        }
+    }
+}
+
+pub(super) async fn send(stream: &mut (impl AsyncWrite + Unpin), frames: &[u8]) -> io::Result<()> {
+    stream.write_all(frames).await?;
+    stream.flush().await
+}
+
+pub(super) async fn receive<T: DeserializeOwned>(
+    stream: &mut (impl AsyncRead + Unpin),
+) -> io::Result<T> {
+    let closed = || io::Error::new(io::ErrorKind::UnexpectedEof, "the server closed it");
+    let bytes = frame::read(stream, MESSAGE_BYTES).await?.ok_or_else(closed)?;
+    bdisk_wire::decode(&bytes).map_err(|cause| io::Error::new(io::ErrorKind::InvalidData, cause))
+}
+
+pub(super) fn broken(cause: io::Error) -> Error {
+    Error::new(ErrorKind::Network, format!("the uplink broke: {cause}"))
+}

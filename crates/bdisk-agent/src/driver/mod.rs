@@ -1,0 +1,114 @@
+//! The core on Tokio: a task that hears, a task that talks, and callers that wait for either.
+
+mod connection;
+mod talker;
+mod tuner;
+
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use bdisk_wire::Time;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+pub use self::connection::Connection;
+pub(crate) use self::talker::talk;
+pub use self::tuner::{Loss, Tuner};
+use crate::core::Core;
+
+/// Tokio's timers stop while the host sleeps and the core's clock does not, so no wait is longer than this.
+const LONGEST_SLEEP: Duration = Duration::from_secs(1);
+
+pub(crate) fn now() -> Time {
+    Time(bdisk_net::now_micros())
+}
+
+/// One agent's core, and the ways to wake those who work on it.
+pub(crate) struct Shared {
+    core: Mutex<Core>,
+    /// The core had an input.
+    progress: Notify,
+    /// The core has something for the uplink.
+    talker: Notify,
+    /// The core wants pages.
+    tuner: Arc<Notify>,
+}
+
+impl Shared {
+    pub(crate) fn new(core: Core, tuner: &Tuner) -> Self {
+        Self {
+            core: Mutex::new(core),
+            progress: Notify::new(),
+            talker: Notify::new(),
+            tuner: tuner.waker(),
+        }
+    }
+
+    /// Works on the core in a way that needs neither task.
+    pub(crate) fn with<T>(&self, work: impl FnOnce(&mut Core) -> T) -> T {
+        work(&mut self.core.lock())
+    }
+
+    /// Gives the core an input, and wakes whoever waits for one.
+    fn input(&self, input: impl FnOnce(&mut Core, Time)) {
+        let mut core = self.core.lock();
+        let before = (core.is_connected(), core.uplink_deadline());
+        let now = now();
+        input(&mut core, now);
+        if before != (core.is_connected(), core.uplink_deadline()) || core.wants_uplink(now) {
+            self.talker.notify_one();
+        }
+        drop(core);
+        self.progress.notify_waiters();
+    }
+
+    /// Repeats `step` after every input until it is ready. Past `timeout`, the answer is that of `expire`.
+    pub(crate) async fn wait<T>(
+        &self,
+        timeout: Duration,
+        mut step: impl FnMut(&mut Core, Time) -> Poll<T>,
+        expire: impl FnOnce(&mut Core) -> T,
+    ) -> T {
+        let mut deadline = None;
+        loop {
+            let (progress, sleep) = {
+                let mut core = self.core.lock();
+                let now = now();
+                if let Poll::Ready(answer) = step(&mut core, now) {
+                    return answer;
+                }
+                let deadline = *deadline.get_or_insert(now + timeout);
+                if now >= deadline {
+                    return expire(&mut core);
+                }
+                if core.uplink_deadline().is_some() {
+                    self.talker.notify_one();
+                }
+                if core.interest().pages {
+                    self.tuner.notify_one();
+                }
+                let wake_at =
+                    core.stale_at(now).map_or(deadline, |stale_at| stale_at.min(deadline));
+                // Made under the lock, so that no input falls between the step and the wait.
+                (self.progress.notified(), wake_at.since(now).min(LONGEST_SLEEP))
+            };
+            _ = tokio::time::timeout(sleep, progress).await;
+        }
+    }
+}
+
+/// Ends a task when its owner goes.
+pub(crate) struct Task(tokio::task::AbortHandle);
+
+impl Task {
+    pub(crate) fn spawn(task: impl Future<Output = ()> + Send + 'static) -> Self {
+        Self(tokio::spawn(task).abort_handle())
+    }
+}
+
+impl Drop for Task {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}

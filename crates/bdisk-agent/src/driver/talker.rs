@@ -1,0 +1,97 @@
+//! The task that keeps an uplink open for as long as the core has a use for it.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bdisk_net::{BroadcastKey, Secret, UplinkAccess, frame};
+use bdisk_wire::Time;
+use bdisk_wire::uplink::{Reply, Tagged};
+use tokio::io::{AsyncRead, AsyncWrite};
+
+use super::connection::{Connection, broken, receive, send};
+use super::{LONGEST_SLEEP, Shared, Tuner, now};
+use crate::backoff::Backoff;
+use crate::core::refused;
+use crate::{ErrorKind, Result};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(10);
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+const WRITE_BYTES: usize = 64 << 10;
+
+pub(crate) async fn talk(shared: Arc<Shared>, tuner: Tuner, access: UplinkAccess) {
+    let mut backoff = Backoff::new(FIRST_PAUSE, LONGEST_PAUSE);
+    loop {
+        while let (false, deadline) =
+            shared.with(|core| (core.wants_uplink(now()), core.uplink_deadline()))
+        {
+            pause(&shared, deadline).await;
+        }
+        let started = now();
+        match session(&shared, &tuner, &access).await {
+            Ok(()) => {}
+            Err(error) if error.kind() == ErrorKind::Denied => {
+                shared.input(|core, _| core.turned_away(&error))
+            }
+            Err(error) => shared.input(|core, _| core.disconnected(error.to_string())),
+        }
+        if now().since(started) > LONGEST_PAUSE {
+            backoff = Backoff::new(FIRST_PAUSE, LONGEST_PAUSE);
+        }
+        backoff.wait().await;
+    }
+}
+
+/// Waits until `deadline`, or until the core may have something new.
+async fn pause(shared: &Shared, deadline: Option<Time>) {
+    let woken = shared.talker.notified();
+    match deadline {
+        Some(deadline) => {
+            _ = tokio::time::timeout(deadline.since(now()).min(LONGEST_SLEEP), woken).await
+        }
+        None => woken.await,
+    }
+}
+
+/// One connection, until it fails or the core has no more use for it.
+async fn session(shared: &Shared, tuner: &Tuner, access: &UplinkAccess) -> Result<()> {
+    let asked_at = now();
+    let Connection { stream, welcome } = Box::pin(Connection::to(access)).await?;
+    tuner
+        .add_key(&BroadcastKey { generation: welcome.key_generation, secret: Secret(welcome.key) });
+    shared.input(|core, now| core.connected(now, asked_at, &welcome));
+    let (reader, writer) = tokio::io::split(stream);
+    tokio::select! {
+        // A reason that the server gave comes before the failed write that follows from it.
+        biased;
+        Err(error) = read_replies(shared, reader) => Err(error),
+        result = write_requests(shared, writer) => result,
+    }
+}
+
+async fn read_replies(shared: &Shared, mut reader: impl AsyncRead + Unpin) -> Result<Infallible> {
+    loop {
+        match receive::<Tagged<Reply>>(&mut reader).await.map_err(broken)? {
+            Tagged { tag: 0, body: Reply::Refused(refusal) } => return Err(refused(refusal)),
+            reply => shared.input(|core, now| core.reply(now, reply)),
+        }
+    }
+}
+
+async fn write_requests(shared: &Shared, mut writer: impl AsyncWrite + Unpin) -> Result<()> {
+    while shared.with(|core| core.is_connected()) {
+        let mut frames = Vec::new();
+        while frames.len() < WRITE_BYTES
+            && let Some(request) = shared.with(|core| core.poll_request(now()))
+        {
+            frame::append(&mut frames, &bdisk_wire::encode(&request));
+        }
+        if frames.is_empty() {
+            pause(shared, shared.with(|core| core.uplink_deadline())).await;
+        } else {
+            shared.with(|core| core.counters().uplink_bytes += frames.len() as u64);
+            send(&mut writer, &frames).await.map_err(broken)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,34 @@
+//! The file that an agent needs.
+
+use std::path::Path;
+use std::str::FromStr;
+
+use crate::{Error, Result};
+
+/// Where to listen, whom to trust, and what the holder may do.
+///
+/// A server writes `admin.ticket` and `listen.ticket` into its data directory, and `bdisk ticket issue` makes more.
+/// Its `Debug` form shows no secret.
+#[derive(Clone, Debug)]
+pub struct Ticket(pub(crate) bdisk_net::Ticket);
+
+impl Ticket {
+    /// Reads a ticket's file.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self> {
+        bdisk_net::Ticket::load(path.as_ref()).map(Self).map_err(Error::invalid)
+    }
+
+    /// Whether it lets an agent talk to the server, and not only listen.
+    pub fn has_uplink(&self) -> bool {
+        self.0.uplink.is_some()
+    }
+}
+
+/// Reads the text of a ticket, as from an environment variable or a store of secrets.
+impl FromStr for Ticket {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        bdisk_net::Ticket::parse(text).map(Self).map_err(Error::invalid)
+    }
+}

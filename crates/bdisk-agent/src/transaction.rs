@@ -1,0 +1,103 @@
+//! A transaction's handle.
+
+use std::fmt;
+use std::task::Poll;
+use std::time::Duration;
+
+use bdisk_wire::{Span, Time};
+
+use crate::core::{Core, Mode, TxnId};
+use crate::driver::now;
+use crate::{Agent, Committed, Entry, Mark, Result};
+
+/// A serializable transaction. It sees its own writes, and dropping it aborts it.
+///
+/// Its first error ends it: every later read and the commit give that error again. A transaction writes at most
+/// 10,000 keys and 16 MiB, and an update reads at most 10,000 keys and prefixes; a key has up to 1 KiB, and a
+/// value up to 1 MiB.
+#[must_use = "a transaction is aborted unless it is committed"]
+pub struct Transaction {
+    agent: Agent,
+    id: TxnId,
+}
+
+impl Transaction {
+    pub(crate) fn new(agent: Agent, mode: Mode) -> Self {
+        Self { id: agent.0.shared.with(|core| core.begin(mode)), agent }
+    }
+
+    /// Reads one key.
+    pub async fn get(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Entry>> {
+        Ok(self.read(Span::Key(key.as_ref().into())).await?.pop())
+    }
+
+    /// Reads the keys that start with `prefix`, in order. Keys that are absent count as read too: there are no
+    /// phantoms.
+    pub async fn scan(&mut self, prefix: impl AsRef<[u8]>) -> Result<Vec<Entry>> {
+        self.read(Span::Prefix(prefix.as_ref().into())).await
+    }
+
+    async fn read(&self, span: Span) -> Result<Vec<Entry>> {
+        self.wait(|core, now| core.read(now, self.id, &span)).await
+    }
+
+    /// Writes a key at the commit. If that cannot be, the next read or the commit says why.
+    pub fn put(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) {
+        self.write(key.as_ref(), Some(value.as_ref()));
+    }
+
+    /// Deletes a key at the commit. If that cannot be, the next read or the commit says why.
+    pub fn delete(&mut self, key: impl AsRef<[u8]>) {
+        self.write(key.as_ref(), None);
+    }
+
+    pub(crate) fn write(&mut self, key: &[u8], value: Option<&[u8]>) {
+        let (key, value) = (key.into(), value.map(Into::into));
+        self.agent.0.shared.with(|core| core.write(self.id, key, value));
+    }
+
+    /// Makes the commit fail as [`Changed`](crate::ErrorKind::Changed) if anyone has written `key` since `mark`.
+    ///
+    /// An ordinary read is more lenient: the commit may be dated before the write. The server decides this, so the
+    /// transaction is sent even if it writes nothing.
+    pub fn require_unchanged(&mut self, key: impl AsRef<[u8]>, mark: Mark) {
+        self.agent.0.shared.with(|core| core.require_unchanged(self.id, key.as_ref().into(), mark));
+    }
+
+    /// The error that has ended the transaction, if one has. It tells at once whether a write was taken.
+    pub fn check(&self) -> Result<()> {
+        self.agent.0.shared.with(|core| core.failure(self.id).cloned()).map_or(Ok(()), Err)
+    }
+
+    /// The age of what it reads, as [`Entry::age`], for a key that was absent too.
+    pub fn age(&self) -> Option<Duration> {
+        self.agent.0.shared.with(|core| core.age_of(now(), self.id))
+    }
+
+    /// Commits it: at the server if it wrote, and else here.
+    ///
+    /// If this future is dropped before it is ready, the commit may or may not be applied.
+    pub async fn commit(self) -> Result<Committed> {
+        self.wait(|core, now| core.commit(now, self.id)).await
+    }
+
+    async fn wait<T>(&self, step: impl FnMut(&mut Core, Time) -> Poll<Result<T>>) -> Result<T> {
+        self.agent
+            .0
+            .shared
+            .wait(self.agent.0.timeout, step, |core| Err(core.time_out(self.id)))
+            .await
+    }
+}
+
+impl Drop for Transaction {
+    fn drop(&mut self) {
+        self.agent.0.shared.with(|core| core.end(now(), self.id));
+    }
+}
+
+impl fmt::Debug for Transaction {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Transaction").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,1 @@
+//! Internal to bdisk: the Redis protocol over an agent.

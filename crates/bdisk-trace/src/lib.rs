@@ -1,0 +1,1 @@
+//! Internal to bdisk: capture files of the broadcast.
