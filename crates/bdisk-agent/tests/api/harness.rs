@@ -27,8 +27,7 @@ impl Cell {
     pub(crate) async fn start_with(schedule: &str, adjust: impl FnOnce(&mut Config)) -> Self {
         let dir = tempfile::tempdir().unwrap();
         let mut config = Config::new(dir.path().join("data"));
-        let rate = if schedule.contains("rate =") { "" } else { "rate = \"4mbit\"\n" };
-        config.schedule = Schedule::parse(&format!("{rate}{schedule}")).unwrap();
+        config.schedule = slow(schedule);
         config.groups = own_groups();
         config.listen = Some((Ipv4Addr::LOCALHOST, 0).into());
         adjust(&mut config);
@@ -81,6 +80,25 @@ impl Cell {
         patient(self.listen_ticket()).mirror("").connect().await.unwrap()
     }
 
+    /// Seals what there is and nothing after it, so that a test can take its time over dating a commit back.
+    pub(crate) async fn hold_seal(&self) {
+        self.sealed().await;
+        self.server().handle().reschedule(slow("seal_lag = \"1h\"")).await.unwrap();
+    }
+
+    pub(crate) async fn release_seal(&self) {
+        self.server().handle().reschedule(slow("")).await.unwrap();
+        self.sealed().await;
+    }
+
+    async fn sealed(&self) {
+        until(async || {
+            let status = self.status().await;
+            status.seal == status.timestamp
+        })
+        .await;
+    }
+
     /// Commits these pairs as one transaction.
     pub(crate) async fn put(&self, pairs: &[(&str, &str)]) {
         let mut txn = self.builder().connect().await.unwrap().begin();
@@ -91,6 +109,11 @@ impl Cell {
 
 pub(crate) fn patient(ticket: Ticket) -> Builder {
     Agent::builder(ticket).timeout(PATIENCE).max_age(PATIENCE)
+}
+
+fn slow(schedule: &str) -> Schedule {
+    let rate = if schedule.contains("rate =") { "" } else { "rate = \"4mbit\"\n" };
+    Schedule::parse(&format!("{rate}{schedule}")).unwrap()
 }
 
 fn own_groups() -> Groups {
@@ -116,4 +139,10 @@ pub(crate) fn text(entry: Option<Entry>) -> Option<String> {
 /// `key=value` for each entry.
 pub(crate) fn pairs(entries: &[Entry]) -> Vec<String> {
     entries.iter().map(|e| format!("{}={}", e.key().escape_ascii(), e.text().unwrap())).collect()
+}
+
+/// Waits until `agent` has applied every report so far, without sending anything.
+pub(crate) async fn catch_up(cell: &Cell, agent: &Agent) {
+    let report = cell.status().await.report;
+    until(async || agent.stats().report >= report).await;
 }

@@ -1,4 +1,10 @@
 //! The library against a real server, over loopback multicast.
 
+mod anomalies;
 mod basics;
+mod cache;
+mod carousel;
+mod gaps;
 mod harness;
+mod pvto;
+mod watch;
