@@ -1,0 +1,157 @@
+//! The bytes of version 1, written out by field from `docs/protocol.md`. Released agents and stored traces depend
+//! on them: add vectors, and never change one.
+
+use bdisk_wire::air::{Committed, Content, Message, Page, Report, Row, Stamp, Value, Written};
+use bdisk_wire::block::{Lane, Packer, Run, Shape, Signer, Unpacker, Verifier, public_key};
+use bdisk_wire::uplink::{
+    Commit, Conflict, Hello, Point, Read, RefusalKind, Reply, Request, Tagged, Write,
+};
+use bdisk_wire::{CommitId, Edge, Position, Span, Time, Timestamp, decode, encode};
+
+const STAMP: Stamp = Stamp {
+    position: Position(300),
+    seal: Timestamp(4096),
+    time: Time(5),
+    seal_age_us: 6,
+    kept_after: Position(7),
+};
+const STAMP_HEX: &str = "ac02 8020 05 06 07";
+const ID: CommitId = CommitId([0x11; 12]);
+const ID_HEX: &str = "111111111111111111111111";
+
+fn bytes(hex: &str) -> Vec<u8> {
+    hex::decode(hex.split_whitespace().collect::<String>()).unwrap()
+}
+
+fn assert_message(message: Message, hex: &str) {
+    assert_eq!(hex::encode(message.encode()), hex::encode(bytes(hex)));
+    assert_eq!(Message::decode(&bytes(hex)), Ok(Some(message)));
+}
+
+fn assert_frame<T>(body: T, hex: &str)
+where
+    T: serde::Serialize + serde::de::DeserializeOwned + PartialEq + std::fmt::Debug,
+{
+    let (frame, expected) = (Tagged { tag: 9, body }, bytes(&format!("09 {hex}")));
+    assert_eq!(hex::encode(encode(&frame)), hex::encode(&expected));
+    assert_eq!(decode(&expected), Ok(frame));
+}
+
+#[test]
+fn a_report() {
+    let written = |key: &str, previous, content| Written {
+        key: key.into(),
+        previous: Timestamp(previous),
+        content,
+    };
+    let commit = Committed {
+        id: ID,
+        timestamp: Timestamp(8192),
+        reads: vec![Span::Key("r".into()), Span::Prefix("p/".into())],
+        writes: vec![
+            written("a", 1, Content::Absent),
+            written("b", 0, Content::Value("v".into())),
+            written("c", 2, Content::Elsewhere),
+        ],
+    };
+    assert_message(
+        Message::Report(Report { stamp: STAMP, commits: vec![commit], rejected: vec![ID] }),
+        &format!(
+            "01 {STAMP_HEX}
+             01 {ID_HEX} 8040  02 00 0172 01 02702f  03 0161 01 00  0162 00 01 0176  0163 02 02
+             01 {ID_HEX}"
+        ),
+    );
+}
+
+#[test]
+fn a_page_and_a_value() {
+    let page = Page {
+        stamp: STAMP,
+        disk: 2,
+        speed: 128,
+        range: Some(Edge::Before("a".into())..Edge::End),
+        deleted: Timestamp(3),
+        rows: vec![
+            Row { key: "a".into(), version: Timestamp(4), value: Some("v".into()) },
+            Row { key: "b".into(), version: Timestamp(5), value: None },
+        ],
+    };
+    assert_message(
+        Message::Page(page),
+        &format!("02 {STAMP_HEX} 02 8001  01 00 0161 01  03  02 0161 04 01 0176  0162 05 00"),
+    );
+    let value = Value { key: "b".into(), version: Timestamp(5), value: "large".into() };
+    assert_message(Message::Value(value), "03 0162 05 056c61726765");
+}
+
+#[test]
+fn later_kinds_and_later_fields_are_passed_over() {
+    assert_eq!(Message::decode(&bytes("7f 0102")), Ok(None));
+    let value = Value { key: "b".into(), version: Timestamp(5), value: "".into() };
+    assert_eq!(Message::decode(&bytes("03 0162 05 00 ffff")), Ok(Some(Message::Value(value))));
+}
+
+#[test]
+fn requests_and_replies() {
+    assert_eq!(
+        encode(&Hello { version: 1, token: [7; 32] }),
+        bytes(&format!("01 {}", "07".repeat(32)))
+    );
+    let read = |span, position| Read { span, as_of: Position(position) };
+    let commit = Commit {
+        id: ID,
+        epoch: 2,
+        sent_after: Position(3),
+        floor: Timestamp(4),
+        reads: vec![read(Span::Prefix("p".into()), 5)],
+        unchanged: vec![read(Span::Key("u".into()), 6)],
+        writes: vec![
+            Write { key: "a".into(), value: Some("v".into()) },
+            Write { key: "b".into(), value: None },
+        ],
+    };
+    assert_frame(
+        Request::Commit(commit),
+        &format!("00 {ID_HEX} 02 03 04  01 01 0170 05  01 00 0175 06  02 0161 01 0176  0162 00"),
+    );
+    assert_frame(Request::Pull(Span::Key("k".into()).range()), "01 00 016b 00 026b00");
+    assert_frame(Request::Sync, "02");
+    assert_frame(Request::Repair { after: Position(1), through: Position(2) }, "03 01 02");
+
+    let point = Point { position: Position(1), timestamp: Timestamp(2) };
+    assert_frame(Reply::Accepted(point), "00 01 02");
+    assert_frame(Reply::Rejected(Conflict::Changed), "01 02");
+    assert_frame(Reply::Forgotten(Position(1)), "02 01");
+    assert_frame(Reply::Uncertain("?".into()), "03 013f");
+    assert_frame(Reply::Refused(RefusalKind::Busy.because("!")), "04 02 0121");
+    assert_frame(Reply::Synced(point), "06 01 02");
+}
+
+/// An encrypted block of two data shards, which hold one message in pieces, and one repair shard.
+#[test]
+fn a_block() {
+    let golden: Vec<_> = include_str!("golden/block.hex").split("\n\n").map(bytes).collect();
+    let value = Message::Value(Value {
+        key: "k".into(),
+        version: Timestamp(1),
+        value: vec![b'v'; 90].into(),
+    });
+
+    let run = Run { signing_seed: [1; 32], protocol: 0, epoch: 2, number: 3, salt: [4; 8] };
+    let mut signer = Signer::new(&run);
+    signer.encrypt(5, &[6; 32]);
+    let mut packer = Packer::new(80);
+    packer.push(&value.encode());
+    let shape = Shape { datagram_bytes: 512, redundancy_percent: 10 };
+    let block = signer.sign(Lane::Pages, packer.take(2), shape, Time(7), Position(8));
+    assert_eq!(hex::encode(&block.bytes), hex::encode(golden.concat()));
+
+    let mut verifier = Verifier::new(public_key(&run.signing_seed));
+    verifier.add_key(5, [6; 32]);
+    let (mut unpacker, mut messages) = (Unpacker::default(), Vec::new());
+    for datagram in &golden[1..] {
+        unpacker.push(&verifier.open(datagram).unwrap(), &mut messages).unwrap();
+    }
+    assert_eq!(messages, [value]);
+}
