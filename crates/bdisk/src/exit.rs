@@ -1,8 +1,11 @@
 //! From errors to exit statuses: 0 done, 1 failed, 2 wrong usage or bad input.
 
+use std::error::Error;
 use std::fmt::Display;
 use std::io::Write;
 use std::process::ExitCode;
+
+use bdisk_agent::ErrorKind;
 
 use crate::output::ClosedPipe;
 
@@ -16,7 +19,7 @@ impl Display for BadInput {
     }
 }
 
-impl std::error::Error for BadInput {}
+impl Error for BadInput {}
 
 /// An error that ends the command with status 2.
 pub(crate) fn bad_input(message: impl Display) -> anyhow::Error {
@@ -31,7 +34,16 @@ pub(crate) fn status(result: anyhow::Result<()>) -> ExitCode {
         Err(error) => {
             // There is nowhere left to report a closed standard error.
             let _ = writeln!(std::io::stderr(), "bdisk: {error:#}");
-            ExitCode::from(if error.is::<BadInput>() { 2 } else { 1 })
+            ExitCode::from(if error.chain().any(is_bad_input) { 2 } else { 1 })
         }
     }
+}
+
+fn is_bad_input(cause: &(dyn Error + 'static)) -> bool {
+    cause.is::<BadInput>()
+        || cause.is::<bdisk_text::Error>()
+        || cause.is::<bdisk_wire::limits::Exceeded>()
+        || cause.downcast_ref().is_some_and(bdisk_net::Error::is_bad_input)
+        || cause.downcast_ref().is_some_and(bdisk_server::Error::is_bad_input)
+        || cause.downcast_ref().map(bdisk_agent::Error::kind) == Some(ErrorKind::Invalid)
 }

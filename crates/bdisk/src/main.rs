@@ -1,10 +1,12 @@
 //! The `bdisk` command.
 
 mod commands;
+mod connect;
 mod exit;
 mod import;
 mod output;
 mod pair;
+mod runtime;
 mod table;
 mod weights;
 
@@ -17,7 +19,7 @@ use clap::Parser;
 #[command(name = "bdisk", version)]
 struct Cli {
     /// Print JSON Lines
-    #[arg(long, global = true)]
+    #[arg(long, global = true, display_order = 900)]
     json: bool,
     #[command(subcommand)]
     command: commands::Command,

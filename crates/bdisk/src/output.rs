@@ -22,11 +22,12 @@ impl std::error::Error for ClosedPipe {}
 pub(crate) struct Output {
     /// Whether the user asked for JSON Lines.
     pub(crate) json: bool,
+    is_terminal: bool,
 }
 
 impl Output {
     pub(crate) fn new(json: bool) -> Self {
-        Self { json }
+        Self { json, is_terminal: io::stdout().is_terminal() }
     }
 
     /// Writes and flushes one line of text.
@@ -37,6 +38,21 @@ impl Output {
     /// Writes and flushes one row of JSON.
     pub(crate) fn row(self, row: &impl Serialize) -> anyhow::Result<()> {
         self.line(serde_json::to_string(row)?)
+    }
+
+    /// Writes keys and values as one line, parted by tabs: as they are, but escaped on a terminal.
+    pub(crate) fn fields(self, to: &mut dyn Write, fields: &[&[u8]]) -> io::Result<()> {
+        for (index, field) in fields.iter().enumerate() {
+            if index > 0 {
+                to.write_all(b"\t")?;
+            }
+            if self.is_terminal {
+                to.write_all(bdisk_text::escape(field).as_bytes())?;
+            } else {
+                to.write_all(field)?;
+            }
+        }
+        to.write_all(b"\n")
     }
 
     /// Runs many writes through one buffer, and flushes it.
@@ -51,6 +67,12 @@ impl Output {
             Err(error) => Err(anyhow::Error::new(error).context("cannot write to standard output")),
         }
     }
+}
+
+/// Writes one row of JSON, within [`Output::write`].
+pub(crate) fn write_row(to: &mut dyn Write, row: &impl Serialize) -> io::Result<()> {
+    serde_json::to_writer(&mut *to, row)?;
+    to.write_all(b"\n")
 }
 
 /// Logs at the level in `BDISK_LOG`, else at `info`.

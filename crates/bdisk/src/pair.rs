@@ -1,6 +1,9 @@
 //! Keys and values in JSON rows.
 
+use std::time::Duration;
+
 use base64::prelude::{BASE64_STANDARD, Engine};
+use bdisk_agent::Entry;
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
 /// `key` and `value`, or `key_base64` and `value_base64` where they are not UTF-8.
@@ -10,6 +13,35 @@ pub(crate) struct Pair<'a> {
     pub(crate) key: &'a [u8],
     /// `None` prints as null.
     pub(crate) value: Option<&'a [u8]>,
+}
+
+impl<'a> From<&'a Entry> for Pair<'a> {
+    fn from(entry: &'a Entry) -> Self {
+        Self { key: entry.key(), value: Some(entry.value()) }
+    }
+}
+
+/// A pair as `get` and `scan` print it.
+#[derive(serde::Serialize)]
+pub(crate) struct Read<'a> {
+    #[serde(flatten)]
+    pair: Pair<'a>,
+    version: Option<u64>,
+    age_ms: Option<u128>,
+}
+
+impl<'a> Read<'a> {
+    pub(crate) fn absent(key: &'a [u8], age: Option<Duration>) -> Self {
+        let age_ms = age.map(|age| age.as_millis());
+        Self { pair: Pair { key, value: None }, version: None, age_ms }
+    }
+}
+
+impl<'a> From<&'a Entry> for Read<'a> {
+    fn from(entry: &'a Entry) -> Self {
+        let age_ms = Some(entry.age().as_millis());
+        Self { pair: entry.into(), version: Some(entry.version()), age_ms }
+    }
 }
 
 impl Serialize for Pair<'_> {

@@ -1,9 +1,8 @@
 //! What `bdisk import` makes of files, seen through `--dry-run`.
 
-mod files;
-
-use files::{Run, bdisk};
 use serde_json::json;
+
+use crate::harness::{Run, bdisk};
 
 fn import(content: impl AsRef<[u8]>, args: &[&str]) -> Run {
     bdisk(&[("in.txt", content.as_ref())], &[&["import", "in.txt", "--dry-run"], args].concat())

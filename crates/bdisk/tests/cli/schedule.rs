@@ -1,11 +1,10 @@
 //! `bdisk schedule show` and `bdisk schedule plan`.
 
-mod files;
-
 use std::collections::HashMap;
 
-use files::{Run, bdisk};
 use serde_json::{Value, json};
+
+use crate::harness::{Run, bdisk};
 
 const SCHEDULE: &str = "rate = '2 Mbit'\n[[disk]]\nname = 'hot'\nspeed = 2\nkeys = ['a']\n";
 const WEIGHTS: &str = "key,weight\na,8\nb,1\nc,1\n";

@@ -1,0 +1,83 @@
+//! `bdisk agent`: a replica that stays fresh, until a signal stops it.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use bdisk_agent::{Agent, Stats};
+use serde::Serialize;
+
+use crate::connect::{Reading, Replica};
+use crate::output::Output;
+use crate::runtime::stop_signal;
+
+const LOOK_INTERVAL: Duration = Duration::from_millis(50);
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    replica: Replica,
+    #[command(flatten)]
+    reading: Reading,
+}
+
+pub(crate) async fn run(args: Args, out: Output) -> anyhow::Result<()> {
+    let stop = stop_signal();
+    let agent = args.replica.apply(args.reading.builder()?).connect().await?;
+    tokio::select! {
+        () = stop => Ok(()),
+        Err(error) = follow(&agent, out) => Err(error),
+    }
+}
+
+/// How the replica stands.
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum State {
+    /// The server has not been heard yet.
+    Listening,
+    /// Reports arrive, and a mirror lacks pages.
+    Loading,
+    Fresh,
+    Stale,
+}
+
+impl State {
+    fn of(stats: &Stats) -> Self {
+        match stats {
+            Stats { stale: true, .. } => Self::Stale,
+            Stats { age_ms: None, .. } => Self::Listening,
+            Stats { complete: false, .. } => Self::Loading,
+            _ => Self::Fresh,
+        }
+    }
+}
+
+/// Logs every change of state, and with `--json` prints it with the counters.
+async fn follow(agent: &Agent, out: Output) -> anyhow::Result<Infallible> {
+    #[derive(Serialize)]
+    struct Row {
+        state: State,
+        #[serde(flatten)]
+        stats: Stats,
+    }
+
+    let mut told = None;
+    loop {
+        let stats = agent.stats();
+        let state = State::of(&stats);
+        if told.replace(state) != Some(state) {
+            match state {
+                State::Listening => tracing::info!("listening for the server"),
+                State::Loading => tracing::info!("hearing the server; loading the mirrors"),
+                State::Fresh => tracing::info!(keys = stats.keys, "fresh and complete"),
+                State::Stale => tracing::warn!(
+                    "stale: the copy is past max-age, and reads fail until the server is heard again"
+                ),
+            }
+            if out.json {
+                out.row(&Row { state, stats })?;
+            }
+        }
+        tokio::time::sleep(LOOK_INTERVAL).await;
+    }
+}

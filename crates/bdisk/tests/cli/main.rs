@@ -1,0 +1,9 @@
+//! The `bdisk` command as scripts see it: real processes, on groups and ports of their own.
+
+#![cfg(unix)]
+
+mod check;
+mod harness;
+mod import_plan;
+mod lifecycle;
+mod schedule;
