@@ -7,6 +7,7 @@ mod import;
 mod output;
 mod pair;
 mod runtime;
+mod swarm;
 mod table;
 mod weights;
 

@@ -57,6 +57,11 @@ impl Connection {
         Ok(Self { stream, welcome: greeting.map_err(refused)? })
     }
 
+    /// The server's greeting.
+    pub fn welcome(&self) -> &Welcome {
+        &self.welcome
+    }
+
     /// Sends a request, and returns its first answer. A refusal is an error.
     pub async fn call(&mut self, body: Request) -> Result<Reply> {
         let mut bytes = Vec::new();

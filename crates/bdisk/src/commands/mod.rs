@@ -2,6 +2,8 @@
 
 mod agent;
 mod check;
+mod demo;
+mod doctor;
 mod export;
 mod get;
 mod import;
@@ -9,12 +11,15 @@ mod put;
 mod scan;
 mod schedule;
 mod serve;
+mod swarm;
 
 use crate::output::Output;
 use crate::runtime::block_on;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
+    /// See it work: a server and agents on this host, with no set-up
+    Demo(demo::Args),
     /// Run a server: validate commits, store them, and broadcast
     Serve(serve::Args),
     /// Run an agent that keeps a fresh copy
@@ -32,6 +37,10 @@ pub(crate) enum Command {
     /// Plan a broadcast schedule, or show what one does
     #[command(subcommand)]
     Schedule(schedule::Args),
+    /// Find out why an agent hears nothing, or loses packets
+    Doctor(doctor::Args),
+    /// Run many agents in one process, and check what they see
+    Swarm(swarm::Args),
     /// Check that a history of transactions is serializable
     Check(check::Args),
 }
@@ -39,6 +48,7 @@ pub(crate) enum Command {
 impl Command {
     pub(crate) fn run(self, out: Output) -> anyhow::Result<()> {
         match self {
+            Self::Demo(args) => block_on(demo::run(args, out)),
             Self::Serve(args) => block_on(serve::run(args, out)),
             Self::Agent(args) => block_on(agent::run(args, out)),
             Self::Get(args) => block_on(get::run(args, out)),
@@ -47,6 +57,8 @@ impl Command {
             Self::Export(args) => block_on(export::run(args, out)),
             Self::Import(args) => import::run(args, out),
             Self::Schedule(args) => schedule::run(args, out),
+            Self::Doctor(args) => block_on(doctor::run(args, out)),
+            Self::Swarm(args) => block_on(swarm::run(args, out)),
             Self::Check(args) => check::run(args, out),
         }
     }

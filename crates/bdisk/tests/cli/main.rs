@@ -3,7 +3,10 @@
 #![cfg(unix)]
 
 mod check;
+mod demo;
+mod doctor;
 mod harness;
 mod import_plan;
 mod lifecycle;
 mod schedule;
+mod swarm;

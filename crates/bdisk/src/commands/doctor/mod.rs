@@ -1,0 +1,157 @@
+//! `bdisk doctor`: why an agent hears nothing, or loses packets.
+//!
+//! It takes an agent's steps one by one, and says how each went.
+
+mod diagnosis;
+mod hearing;
+mod uplink;
+
+use std::time::Duration;
+
+use anyhow::ensure;
+use bdisk_agent::{Ticket, internals};
+use bdisk_net::{Interface, Receiver, ReceiverOptions};
+use console::style;
+use serde::Serialize;
+
+use self::diagnosis::Setting;
+use self::hearing::Hearing;
+use crate::connect::{Reach, positive_duration};
+use crate::output::Output;
+
+/// Whoever calls the doctor suspects that the server will not answer.
+const UPLINK_PATIENCE: Duration = Duration::from_secs(5);
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// How long to listen
+    #[arg(long, value_name = "D", default_value = "2s", value_parser = positive_duration)]
+    duration: Duration,
+    /// Never open the uplink
+    #[arg(long)]
+    listen_only: bool,
+    #[command(flatten)]
+    reach: Reach,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Status {
+    Ok,
+    /// An agent works, but less well than it could.
+    Warning,
+    Broken,
+}
+
+/// The outcome of one check.
+#[derive(Debug, Serialize)]
+struct Finding {
+    check: &'static str,
+    status: Status,
+    message: String,
+    /// What to try, the most likely first.
+    advice: Vec<String>,
+}
+
+impl Status {
+    fn of(self, check: &'static str, message: impl ToString) -> Finding {
+        Finding { check, status: self, message: message.to_string(), advice: Vec::new() }
+    }
+}
+
+impl Finding {
+    fn advise(mut self, advice: impl Into<String>) -> Self {
+        self.advice.push(advice.into());
+        self
+    }
+
+    fn print(&self, out: Output) -> anyhow::Result<()> {
+        if out.json {
+            return out.row(self);
+        }
+        let status = match self.status {
+            Status::Ok => style("ok").green(),
+            Status::Warning => style("warning").yellow(),
+            Status::Broken => style("BROKEN").red().bold(),
+        };
+        out.write(|out| {
+            writeln!(out, "{status:<8} {:<10} {}", self.check, self.message)?;
+            self.advice.iter().try_for_each(|advice| writeln!(out, "{:9}- {advice}", ""))
+        })
+    }
+}
+
+pub(crate) async fn run(args: Args, out: Output) -> anyhow::Result<()> {
+    let mut broken = Vec::new();
+    let mut printed = Ok(());
+    let mut report = |finding: Finding| {
+        if finding.status == Status::Broken {
+            broken.push(finding.check);
+        }
+        if printed.is_ok() {
+            printed = finding.print(out);
+        }
+    };
+    match args.reach.ticket() {
+        Ok(ticket) => examine(&args, &ticket, &mut report).await,
+        Err(error) => report(Status::Broken.of("ticket", error)),
+    }
+    ensure!(broken.is_empty(), "broken: {}", broken.join(", "));
+    printed
+}
+
+async fn examine(args: &Args, ticket: &Ticket, report: &mut impl FnMut(Finding)) {
+    let fields = internals::fields(ticket);
+    let holder = fields.uplink.as_ref().map_or("a listener", |uplink| &uplink.name);
+    let server = fields.source.map_or("on this host".into(), |source| format!("at {source}"));
+    report(Status::Ok.of("ticket", format!("for {holder}, of the server {server}")));
+
+    // The uplink comes first, since it is how an agent learns of a new broadcast key.
+    let mut hearing = Hearing::new(fields);
+    let mut is_airing = false;
+    if let Some(access) = fields.uplink.as_ref().filter(|_| !args.listen_only) {
+        let patience = args.reach.timeout.unwrap_or(UPLINK_PATIENCE);
+        match uplink::call(ticket, access.address, patience).await {
+            Ok(answer) => {
+                hearing.add_key(answer.key_generation, answer.key);
+                is_airing = answer.status.send_error.is_none();
+                answer.findings(access.address).into_iter().for_each(&mut *report);
+            }
+            Err(finding) => report(finding),
+        }
+    }
+
+    let interface = match Interface::for_ticket(fields, args.reach.interface.as_deref()) {
+        Ok(interface) => interface,
+        Err(error) => return report(Status::Broken.of("interface", error)),
+    };
+    report(diagnosis::interface(&interface));
+    // Joining again would hide the very fault that is looked for.
+    let options = ReceiverOptions { rejoin_after: Duration::MAX, ..ReceiverOptions::default() };
+    let mut receiver = match Receiver::open_with(&interface, fields.groups, options) {
+        Ok(receiver) => receiver,
+        Err(error) => return report(Status::Broken.of("join", error)),
+    };
+    receiver.want_pages(true);
+    let (reports, pages) = (fields.groups.reports(), fields.groups.pages());
+    report(Status::Ok.of("join", format!("listening to {reports} and {pages}")));
+
+    let listen = async {
+        loop {
+            for datagram in receiver.recv().await {
+                hearing.add(datagram, bdisk_net::wall_micros());
+            }
+        }
+    };
+    let _: Result<(), _> = tokio::time::timeout(args.duration, listen).await;
+
+    let setting = Setting {
+        ticket: fields,
+        interface: &interface,
+        duration: args.duration,
+        is_airing,
+        kernel_drops: receiver.stats().kernel_drops,
+    };
+    report(diagnosis::buffer(receiver.stats(), receiver.buffer_advice()));
+    setting.diagnose(&hearing).into_iter().for_each(report);
+}
