@@ -129,7 +129,7 @@ impl<T> Committer<T> {
             return None;
         };
         self.in_flight = Some(InFlight { lowest, answers });
-        Some(Batch { commits, last: self.certified })
+        Some(Batch { commits, records: Vec::new(), last: self.certified })
     }
 
     /// The place of a new commit, or the answer to one that is not applied now.
