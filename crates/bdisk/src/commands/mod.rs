@@ -11,6 +11,7 @@ mod put;
 mod scan;
 mod schedule;
 mod serve;
+mod sim;
 mod swarm;
 
 use crate::output::Output;
@@ -43,6 +44,9 @@ pub(crate) enum Command {
     Swarm(swarm::Args),
     /// Check that a history of transactions is serializable
     Check(check::Args),
+    /// Run the server and agents under virtual time
+    #[command(subcommand)]
+    Sim(sim::Args),
 }
 
 impl Command {
@@ -60,6 +64,7 @@ impl Command {
             Self::Doctor(args) => block_on(doctor::run(args, out)),
             Self::Swarm(args) => block_on(swarm::run(args, out)),
             Self::Check(args) => check::run(args, out),
+            Self::Sim(args) => sim::run(args, out),
         }
     }
 }

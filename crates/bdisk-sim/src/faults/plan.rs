@@ -1,0 +1,172 @@
+//! What a seed chooses: the schedule, the agents, their networks and what goes wrong when.
+
+use std::fmt::Write;
+use std::time::Duration;
+
+use bdisk_agent::internals::Config;
+use bdisk_schedule::Schedule;
+use bdisk_wire::Blob;
+use fastrand::Rng;
+
+use super::workload::PREFIXES;
+use crate::world::{AgentId, Link, duration_in, happens};
+
+/// How long things go wrong: long enough for a slow transaction to span a gap that cannot be repaired.
+pub(super) const FAULT_PHASE: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Debug)]
+pub(super) enum Fault {
+    /// The air fails, for one agent or for all.
+    Blackout(Option<AgentId>, Duration),
+    /// The uplink breaks, and cannot be made again for a time.
+    Unreachable(AgentId, Duration),
+    /// Requests are held up; the connection breaks halfway, so they arrive after their second sending.
+    LateRequests(AgentId, Duration),
+    /// Neither answers nor reports get through, and then the connection breaks.
+    LostAnswers(AgentId, Duration),
+    PauseAgent(AgentId, Duration),
+    PauseServer(Duration),
+    /// Waits a little for a sync to be under way.
+    Crash {
+        keep_unsynced: bool,
+        down: Duration,
+    },
+    /// An orderly stop and a start.
+    Restart {
+        down: Duration,
+    },
+    StoreFailure {
+        keep_batch: bool,
+        mended_after: Duration,
+    },
+    Restore {
+        lost_commits: usize,
+        down: Duration,
+    },
+    Reload(Box<Schedule>),
+}
+
+pub(super) struct AgentPlan {
+    pub(super) config: Config,
+    pub(super) link: Link,
+    pub(super) clock_offset_us: i64,
+    pub(super) clients: usize,
+    pub(super) watch: Option<Blob>,
+}
+
+pub(super) struct Plan {
+    pub(super) schedule: Schedule,
+    pub(super) encrypted: bool,
+    pub(super) longest_sync: Duration,
+    pub(super) agents: Vec<AgentPlan>,
+    pub(super) faults: Vec<(Duration, Fault)>,
+}
+
+impl Plan {
+    pub(super) fn new(rng: &mut Rng) -> Self {
+        let agents: Vec<_> = (0..rng.usize(2..=4)).map(|index| agent(rng, index == 0)).collect();
+        let faults = (0..rng.usize(..10))
+            .map(|_| (duration_in(rng, Duration::ZERO..FAULT_PHASE), fault(rng, agents.len())))
+            .collect();
+        Self {
+            schedule: schedule(rng),
+            encrypted: happens(rng, 0.25),
+            longest_sync: ms(pick(rng, [0, 2, 10, 40])),
+            agents,
+            faults,
+        }
+    }
+}
+
+pub(super) fn pick<T, const N: usize>(rng: &mut Rng, choices: [T; N]) -> T {
+    choices.into_iter().nth(rng.usize(..N)).expect("the index is in range")
+}
+
+pub(super) const fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+/// Rates are low because signing is most of what a seed costs.
+fn schedule(rng: &mut Rng) -> Schedule {
+    let mut text = format!(
+        "rate = {:?}\ndatagram = {}\nreports = {:?}\ninvalidate_only = {}\nseal_lag = {:?}\n\
+         heartbeat = {:?}\nredundancy = {:?}\nrepeats = {}\n",
+        pick(rng, ["300kbit", "500kbit", "1mbit"]),
+        pick(rng, [512, 900, 1400, 1400, 4000]),
+        pick(rng, ["immediate", "immediate", "immediate", "30ms", "200ms", "cycle"]),
+        happens(rng, 0.2),
+        pick(rng, ["0ms", "10ms", "60ms", "250ms"]),
+        pick(rng, ["100ms", "300ms"]),
+        pick(rng, ["0%", "0%", "10%", "50%"]),
+        pick(rng, ["[]", "[]", r#"["40ms"]"#, r#"["20ms", "250ms", "1500ms"]"#]),
+    );
+    let mut disk = |setting: &str, rng: &mut Rng| {
+        let name = text.len();
+        let speed = rng.u8(1..=4);
+        _ = writeln!(text, "[[disk]]\nname = \"d{name}\"\nspeed = {speed}\n{setting}");
+    };
+    for prefix in PREFIXES {
+        if happens(rng, 0.3) {
+            disk(&format!("prefixes = [{prefix:?}]"), rng);
+        }
+    }
+    disk("", rng);
+    if happens(rng, 0.2) {
+        text += "[[disk]]\nname = \"hot\"\nspeed = 8\nadaptive = true\nadaptive_keys = 3\n\
+                 adaptive_linger = \"500ms\"\n";
+    }
+    Schedule::parse(&text).unwrap_or_else(|error| panic!("{error} in\n{text}"))
+}
+
+fn agent(rng: &mut Rng, must_write: bool) -> AgentPlan {
+    let mut config = Config::default();
+    config.mirrors = match rng.u8(..4) {
+        0 => Vec::new(),
+        1 => PREFIXES.into_iter().filter(|_| rng.bool()).map(Blob::from).collect(),
+        _ => vec![Blob::default()],
+    };
+    config.cache_bytes = pick(rng, [0, 1000, 1 << 20]);
+    config.max_age = pick(rng, [None, None, Some(ms(5000)), Some(ms(1500))]);
+    config.has_uplink = must_write || happens(rng, 0.75);
+    config.pull_after = pick(rng, [None, Some(ms(0)), Some(ms(0)), Some(ms(50))]);
+    let link = Link {
+        latency: duration_in(rng, Duration::from_micros(50)..ms(8)),
+        loss: pick(rng, [0.0, 0.0, 0.02, 0.1, 0.25]),
+        burst: pick(rng, [0.0, 0.5, 0.8]),
+        duplication: pick(rng, [0.0, 0.1]),
+        reordering: pick(rng, [0.0, 0.05, 0.3]),
+        breakage: pick(rng, [0.0, 0.02, 0.2]),
+        lateness: ms(pick(rng, [5, 100, 800])),
+        ..Link::default()
+    };
+    let watch = pick(rng, [None, Some(""), Some(PREFIXES[0]), Some(PREFIXES[1])]);
+    AgentPlan {
+        config,
+        link,
+        clock_offset_us: rng.i64(-100_000_000_000..100_000_000_000),
+        clients: rng.usize(2..=4),
+        watch: watch.map(Blob::from),
+    }
+}
+
+fn fault(rng: &mut Rng, agents: usize) -> Fault {
+    let agent = AgentId(rng.usize(..agents));
+    let brief = duration_in(rng, ms(1)..ms(300));
+    let long = duration_in(rng, ms(1100)..ms(1600));
+    let either = pick(rng, [brief, brief, long]);
+    match rng.u8(..16) {
+        0..=2 => Fault::Blackout(Some(agent), long),
+        3 => Fault::Blackout(Some(agent), brief),
+        4 => Fault::Blackout(None, either),
+        5 => Fault::Unreachable(agent, either),
+        6 => Fault::LateRequests(agent, either),
+        7 => Fault::LostAnswers(agent, either),
+        8 => Fault::PauseAgent(agent, either),
+        9 => Fault::PauseServer(brief),
+        10 | 11 => Fault::Crash { keep_unsynced: rng.bool(), down: brief },
+        12 => Fault::Restart { down: brief },
+        13 => Fault::StoreFailure { keep_batch: rng.bool(), mended_after: brief },
+        14 => Fault::Restore { lost_commits: rng.usize(..20), down: brief },
+        _ => Fault::Reload(Box::new(schedule(rng))),
+    }
+}

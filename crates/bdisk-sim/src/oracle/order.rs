@@ -1,0 +1,43 @@
+//! The serial order of one epoch.
+
+use std::collections::BTreeMap;
+
+use bdisk_wire::{Blob, Timestamp};
+
+use crate::world::{Durable, Epoch, Rows};
+
+pub(super) struct SerialOrder<'a> {
+    pub(super) commits: Vec<&'a Durable>,
+    /// The state at each *place*: place `n` is after `n` commits.
+    pub(super) states: Vec<Rows>,
+    /// For each key, the indices of the commits that wrote it.
+    writers: BTreeMap<&'a Blob, Vec<usize>>,
+}
+
+impl<'a> SerialOrder<'a> {
+    pub(super) fn new(epoch: &'a Epoch) -> Self {
+        let mut commits: Vec<_> = epoch.commits.iter().collect();
+        commits.sort_by_key(|commit| commit.point().timestamp);
+        let mut states = vec![epoch.base.clone()];
+        let mut writers = BTreeMap::<_, Vec<_>>::new();
+        for (index, commit) in commits.iter().enumerate() {
+            let mut state = states[index].clone();
+            commit.apply(&mut state);
+            states.push(state);
+            for write in &commit.accepted.writes {
+                writers.entry(&write.key).or_default().push(index);
+            }
+        }
+        Self { commits, states, writers }
+    }
+
+    /// The commits that wrote a key, each with the place after it.
+    pub(super) fn writers(&self, key: &Blob) -> impl Iterator<Item = (usize, &'a Durable)> {
+        self.writers.get(key).into_iter().flatten().map(|&index| (index + 1, self.commits[index]))
+    }
+
+    /// No earlier place can show this version.
+    pub(super) fn earliest_with(&self, version: Timestamp) -> usize {
+        self.commits.partition_point(|commit| commit.point().timestamp < version)
+    }
+}

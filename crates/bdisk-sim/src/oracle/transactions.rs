@@ -1,0 +1,191 @@
+//! Exactly once, serializable, never back in time, and honest about age.
+
+use std::collections::BTreeMap;
+
+use bdisk_wire::{Blob, Position, Span, Timestamp};
+
+use super::order::SerialOrder;
+use super::{MARKER_PREFIX, Op, Outcome, Rows, Txn, Violation, within};
+use crate::world::Durable;
+
+/// What a handle has seen of one epoch.
+#[derive(Clone, Copy, Default)]
+struct Floor {
+    place: usize,
+    position: Position,
+}
+
+impl Floor {
+    fn raise(&mut self, order: &SerialOrder<'_>, place: usize) {
+        self.place = self.place.max(place);
+        if let Some(index) = place.checked_sub(1) {
+            self.position = self.position.max(order.commits[index].point().position);
+        }
+    }
+}
+
+pub(super) fn check(
+    orders: &BTreeMap<u64, SerialOrder<'_>>,
+    txns: &[Txn],
+) -> Result<(), Violation> {
+    let applied = find_applied(orders)?;
+    // For each handle and epoch: which transaction took it to which floor.
+    let mut floors = BTreeMap::<_, Vec<(usize, Floor)>>::new();
+    for (ended, txn) in txns.iter().enumerate() {
+        let blame = |what: &str| format!("transaction {} {what}: {txn:?}", txn.number);
+        let (epoch, index) = match (txn.outcome, applied.get(&txn.number)) {
+            (Outcome::Failed | Outcome::Unknown, None) => continue,
+            (Outcome::Local, None) if txn.epoch == 0 => continue,
+            (Outcome::Local, None) => (txn.epoch, None),
+            (Outcome::Accepted(_), None) => {
+                return Err(blame("was acknowledged and is not durable"));
+            }
+            (Outcome::Failed | Outcome::Local, Some(_)) => {
+                return Err(blame("was applied, and told that it was not"));
+            }
+            (_, Some((epoch, _))) if ![0, *epoch].contains(&txn.epoch) => {
+                return Err(blame("was applied in another epoch than it read"));
+            }
+            (_, Some(&(epoch, index))) => (epoch, Some(index)),
+        };
+        let order = &orders[&epoch];
+        let past = floors.entry((txn.agent, epoch)).or_default();
+        let before = past.iter().rfind(|(ended, _)| *ended < txn.began_after);
+        let floor = synced(order, txn, before.map(|&(_, floor)| floor).unwrap_or_default());
+
+        let place = match index {
+            Some(index) => check_update(order, txn, floor, index),
+            None => check_reader(order, txn, floor),
+        };
+        let place = check_ages(order, txn).and(place).map_err(blame)?;
+        if txn.outcome != Outcome::Unknown {
+            let mut floor = past.last().map(|&(_, floor)| floor).unwrap_or_default();
+            floor.raise(order, place);
+            past.push((ended, floor));
+        }
+    }
+    Ok(())
+}
+
+/// The epoch and the index in its serial order of each update, by its number.
+fn find_applied(
+    orders: &BTreeMap<u64, SerialOrder<'_>>,
+) -> Result<BTreeMap<u64, (u64, usize)>, Violation> {
+    let number = |commit: &Durable| {
+        let writes = &commit.accepted.writes;
+        let marker = writes.iter().find(|write| write.key.starts_with(MARKER_PREFIX.as_bytes()))?;
+        str::from_utf8(marker.value.as_ref()?).ok()?.parse::<u64>().ok()
+    };
+    let mut applied = BTreeMap::new();
+    for (&epoch, order) in orders {
+        for (index, commit) in order.commits.iter().enumerate() {
+            let number = number(commit).ok_or_else(|| format!("nobody committed {commit:?}"))?;
+            if applied.insert(number, (epoch, index)).is_some() {
+                return Err(format!("transaction {number} was applied twice"));
+            }
+        }
+    }
+    Ok(applied)
+}
+
+fn synced(order: &SerialOrder<'_>, txn: &Txn, mut floor: Floor) -> Floor {
+    if let Some(&Op::Synced(position)) = txn.ops.first() {
+        let covered = (1..).zip(&order.commits).filter(|(_, c)| c.point().position <= position);
+        covered.for_each(|(place, _)| floor.raise(order, place));
+    }
+    floor
+}
+
+/// Returns the place after it.
+fn check_update(
+    order: &SerialOrder<'_>,
+    txn: &Txn,
+    floor: Floor,
+    index: usize,
+) -> Result<usize, &'static str> {
+    let commit = order.commits[index];
+    let mut writes = BTreeMap::new();
+    for op in &txn.ops {
+        match op {
+            Op::Write(write) => _ = writes.insert(&write.key, write),
+            Op::Unchanged(key, since) => {
+                let between = since.next()..commit.point().position;
+                if order.writers(key).any(|(_, other)| between.contains(&other.point().position)) {
+                    return Err("committed though a key that had to be unchanged was written");
+                }
+            }
+            Op::Read { .. } | Op::Synced(_) => {}
+        }
+    }
+    if matches!(txn.outcome, Outcome::Accepted(told) if told != commit.point().timestamp) {
+        Err("was told another timestamp than it has")
+    } else if !writes.into_values().eq(&commit.accepted.writes) {
+        Err("was stored with other writes than it made")
+    } else if index < floor.place {
+        Err("is ordered before what its handle had seen")
+    } else if !reads_hold(txn, &order.states[index]) {
+        Err("did not read the state that precedes it in the serial order")
+    } else {
+        Ok(index + 1)
+    }
+}
+
+/// Returns the earliest place at which it fits.
+fn check_reader(order: &SerialOrder<'_>, txn: &Txn, floor: Floor) -> Result<usize, &'static str> {
+    let reads = || {
+        txn.ops.iter().filter_map(|op| match op {
+            Op::Read { span, rows, .. } => Some((span, rows)),
+            _ => None,
+        })
+    };
+    let versions = reads().flat_map(|(_, rows)| rows.values().map(|row| row.version));
+    let earliest = order.earliest_with(versions.max().unwrap_or_default());
+    let from = match reads().next() {
+        // One key alone needs no seal, so a write to it may yet be dated before the handle's floor. It must
+        // still show every write that precedes what the handle has seen in both commit order and serial order.
+        Some((only @ Span::Key(key), _)) if reads().all(|(span, _)| span == only) => {
+            let seen = order.writers(key).filter(|(_, c)| c.point().position <= floor.position);
+            seen.last().map_or(0, |(place, _)| place).min(floor.place)
+        }
+        _ => floor.place,
+    };
+    let fit = |from: usize| {
+        (from.max(earliest)..order.states.len()).find(|&at| reads_hold(txn, &order.states[at]))
+    };
+    fit(from).ok_or_else(|| match fit(0) {
+        Some(_) => "read a state before one that its handle had seen",
+        None => "read a state that is nowhere in the serial order",
+    })
+}
+
+/// Whether the transaction, run alone on `state`, reads what it did.
+fn reads_hold(txn: &Txn, state: &Rows) -> bool {
+    let mut own = BTreeMap::<&Blob, Option<&Blob>>::new();
+    txn.ops.iter().all(|op| match op {
+        Op::Write(write) => {
+            own.insert(&write.key, write.value.as_ref());
+            true
+        }
+        Op::Read { span, rows, .. } => {
+            let is_others = |(key, _): &(&Blob, _)| !own.contains_key(key);
+            let mut own_here = own.iter().filter(|(key, _)| span.contains(key));
+            own_here.all(|(key, value)| rows.get(*key).map(|row| &row.value) == *value)
+                && rows.iter().filter(is_others).eq(within(state, span).filter(is_others))
+        }
+        Op::Unchanged(..) | Op::Synced(_) => true,
+    })
+}
+
+fn check_ages(order: &SerialOrder<'_>, txn: &Txn) -> Result<(), &'static str> {
+    for op in &txn.ops {
+        let Op::Read { rows, current_at, .. } = op else { continue };
+        // A transaction's own writes have no version yet.
+        for (key, row) in rows.iter().filter(|(_, row)| row.version != Timestamp::ZERO) {
+            let mut missed = order.writers(key).filter(|(_, c)| c.point().timestamp > row.version);
+            if missed.any(|(_, commit)| commit.known_at.is_some_and(|at| at < *current_at)) {
+                return Err("read a value that was older than its age said");
+            }
+        }
+    }
+    Ok(())
+}

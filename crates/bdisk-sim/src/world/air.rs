@@ -1,0 +1,52 @@
+//! Virtual multicast.
+
+use std::cell::OnceCell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use bdisk_wire::block::{Header, Shard};
+
+use super::{AgentId, AtAgent, Due, Event, World, duration_in, happens};
+
+pub(super) struct Datagram {
+    header: Header,
+    bytes: Vec<u8>,
+    /// Verified for the first agent that has a use for it, as when agents share a socket.
+    shard: OnceCell<Shard>,
+}
+
+impl<T> World<T> {
+    pub(super) fn multicast(&mut self, bytes: Vec<u8>) {
+        let header = self.verifier.peek(&bytes).expect("the server's datagram parses");
+        self.events.push_back(Event::Aired { header, bytes: bytes.len() });
+        let datagram = Rc::new(Datagram { header, bytes, shard: OnceCell::new() });
+        let (now, rng) = (self.queue.now(), &mut self.rng);
+        for (index, node) in self.agents.iter_mut().enumerate() {
+            let link = &node.link;
+            node.lost_last = happens(rng, link.loss) || node.lost_last && happens(rng, link.burst);
+            if node.lost_last || now < link.deaf_until {
+                continue;
+            }
+            let duplicate = happens(rng, link.duplication).then_some(true);
+            for is_late in [happens(rng, link.reordering)].into_iter().chain(duplicate) {
+                let mut at = now + link.latency;
+                if is_late {
+                    at = at + duration_in(rng, Duration::ZERO..link.lateness);
+                }
+                let arrival = AtAgent::Datagram(Rc::clone(&datagram));
+                self.queue.push(at, Due::Agent(AgentId(index), arrival));
+            }
+        }
+    }
+
+    pub(super) fn hear(&mut self, id: AgentId, datagram: &Datagram) {
+        let (now, node) = (self.queue.now(), &mut self.agents[id.0]);
+        if !node.core.interest().covers(&datagram.header) {
+            return;
+        }
+        let open = || self.verifier.open(&datagram.bytes).expect("the server's datagram verifies");
+        node.core.hear(node.clock(now), datagram.shard.get_or_init(open));
+        node.quickest = node.quickest.min(now.since(datagram.header.sent_at));
+        self.had_input(id);
+    }
+}

@@ -1,0 +1,129 @@
+//! The virtual store. It forgets nothing, so it is also the record of what really happened.
+
+use std::collections::BTreeMap;
+
+use bdisk_server::store::{Accepted, Batch, Contents, RECEIPTS_KEPT, Stored};
+use bdisk_wire::uplink::Point;
+use bdisk_wire::{Blob, Time, Timestamp};
+
+/// A state of the database.
+pub type Rows = BTreeMap<Blob, Stored>;
+
+/// A commit on the disk.
+#[derive(Clone, Debug)]
+pub struct Durable {
+    /// Its place and its writes.
+    pub accepted: Accepted,
+    /// When a server learnt that it was durable, and so could acknowledge it.
+    pub known_at: Option<Time>,
+}
+
+impl Durable {
+    /// Its place.
+    pub fn point(&self) -> Point {
+        self.accepted.receipt.point
+    }
+
+    /// Applies its writes.
+    pub fn apply(&self, rows: &mut Rows) {
+        let version = self.point().timestamp;
+        for write in &self.accepted.writes {
+            match write.value.clone() {
+                Some(value) => rows.insert(write.key.clone(), Stored { version, value }),
+                None => rows.remove(&write.key),
+            };
+        }
+    }
+}
+
+/// One unbroken history of the database.
+#[derive(Clone, Debug)]
+pub struct Epoch {
+    /// Its number on the wire.
+    pub number: u64,
+    /// Where it started.
+    pub start: Point,
+    /// What it started with.
+    pub base: Rows,
+    /// What it has added, in commit order.
+    pub commits: Vec<Durable>,
+}
+
+/// Every epoch so far, and the present state of the last.
+pub struct Disk {
+    epochs: Vec<Epoch>,
+    rows: Rows,
+    last: Point,
+}
+
+impl Disk {
+    pub(super) fn new(pairs: Vec<(Blob, Blob)>) -> Self {
+        let version = Timestamp(1);
+        let rows: Rows =
+            pairs.into_iter().map(|(key, value)| (key, Stored { version, value })).collect();
+        let last = Point { timestamp: version, ..Point::default() };
+        let epoch = Epoch { number: 1, start: last, base: rows.clone(), commits: Vec::new() };
+        Self { epochs: vec![epoch], rows, last }
+    }
+
+    /// The epochs, oldest first.
+    pub fn epochs(&self) -> &[Epoch] {
+        &self.epochs
+    }
+
+    /// The present epoch.
+    pub fn epoch(&self) -> &Epoch {
+        self.epochs.last().expect("there is always one")
+    }
+
+    /// The durable state.
+    pub fn rows(&self) -> &Rows {
+        &self.rows
+    }
+
+    /// The last position and the newest timestamp that are durable.
+    pub fn last(&self) -> Point {
+        self.last
+    }
+
+    fn commits_mut(&mut self) -> &mut Vec<Durable> {
+        &mut self.epochs.last_mut().expect("there is always one").commits
+    }
+
+    pub(super) fn write(&mut self, batch: &Batch) {
+        for accepted in &batch.commits {
+            let commit = Durable { accepted: accepted.clone(), known_at: None };
+            commit.apply(&mut self.rows);
+            self.commits_mut().push(commit);
+        }
+        self.last = batch.last;
+    }
+
+    /// The server now knows of all that is here.
+    pub(super) fn reveal(&mut self, now: Time) {
+        let unknown = self.commits_mut().iter_mut().rev().take_while(|c| c.known_at.is_none());
+        unknown.for_each(|commit| commit.known_at = Some(now));
+    }
+
+    pub(super) fn contents(&self) -> Contents {
+        let commits = &self.epoch().commits;
+        let remembered = &commits[commits.len().saturating_sub(RECEIPTS_KEPT as usize)..];
+        Contents {
+            last: self.last,
+            rows: self.rows.clone().into_iter().collect(),
+            receipts: remembered.iter().map(|commit| commit.accepted.receipt).collect(),
+        }
+    }
+
+    /// Starts an epoch from a backup that lacks the last `lost` commits.
+    pub(super) fn restore(&mut self, lost: usize) {
+        let old = self.epoch();
+        let (number, mut start, mut base) = (old.number + 1, old.start, old.base.clone());
+        for commit in &old.commits[..old.commits.len().saturating_sub(lost)] {
+            commit.apply(&mut base);
+            start.raise(commit.point());
+        }
+        (self.rows, self.last) = (base.clone(), start);
+        self.epochs.push(Epoch { number, start, base, commits: Vec::new() });
+    }
+}

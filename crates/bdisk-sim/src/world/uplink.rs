@@ -1,0 +1,150 @@
+//! Virtual uplinks. As on TCP, each direction keeps its order, and what was sent may outlive the connection.
+
+use std::time::Duration;
+
+use bdisk_wire::uplink::Welcome;
+use bdisk_wire::{Time, decode, encode};
+
+use super::{AgentId, AtAgent, AtServer, Due, World, duration_in, happens};
+
+const RECONNECT_PAUSE: std::ops::Range<Duration> =
+    Duration::from_millis(1)..Duration::from_millis(40);
+
+pub(super) enum ToServer {
+    Hello,
+    Request(Vec<u8>),
+}
+
+pub(super) enum ToAgent {
+    Welcome(Vec<u8>),
+    Reply(Vec<u8>),
+    Reset,
+}
+
+pub(super) struct Connection {
+    number: u64,
+    /// The start of the server that it leads to.
+    start: u64,
+    asked_at: Time,
+    is_open: bool,
+    /// Nothing more arrives before these times.
+    requests_from: Time,
+    replies_from: Time,
+}
+
+impl<T> World<T> {
+    /// Holds up the requests that an agent sends from now on. Its next connection is not affected.
+    pub fn stall_requests(&mut self, id: AgentId, until: Time) {
+        if let Some(connection) = &mut self.agents[id.0].connection {
+            connection.requests_from = connection.requests_from.max(until);
+        }
+    }
+
+    /// Holds up the answers that an agent is sent from now on. Its next connection is not affected.
+    pub fn stall_replies(&mut self, id: AgentId, until: Time) {
+        if let Some(connection) = &mut self.agents[id.0].connection {
+            connection.replies_from = connection.replies_from.max(until);
+        }
+    }
+
+    /// Breaks an agent's connection. Answers on their way are lost; requests on their way still arrive.
+    pub fn break_connection(&mut self, id: AgentId, at: Time) {
+        if let Some(connection) = &self.agents[id.0].connection {
+            let reset = AtAgent::Uplink(connection.number, ToAgent::Reset);
+            self.queue.push(at, Due::Agent(id, reset));
+        }
+    }
+
+    /// What the agent's driver does after any call.
+    pub(super) fn serve_uplink(&mut self, id: AgentId) {
+        let (now, node) = (self.queue.now(), &mut self.agents[id.0]);
+        let clock = node.clock(now);
+        node.connection.take_if(|connection| connection.is_open && !node.core.is_connected());
+        if node.connection.is_none() && now >= node.reconnect_at && node.core.wants_uplink(clock) {
+            self.connect(id);
+        }
+        while let Some(request) = self.agents[id.0].core.poll_request(clock) {
+            let link = &self.agents[id.0].link;
+            if happens(&mut self.rng, link.breakage) {
+                let lateness = duration_in(&mut self.rng, Duration::ZERO..link.lateness);
+                self.stall_requests(id, now + lateness);
+                self.break_connection(id, now);
+            }
+            self.send_to_server(id, ToServer::Request(encode(&request)));
+        }
+
+        let node = &mut self.agents[id.0];
+        let is_connecting = node.connection.as_ref().is_some_and(|c| !c.is_open);
+        if let Some(deadline) = node.core.uplink_deadline().filter(|_| !is_connecting) {
+            let earliest = if node.connection.is_some() { now } else { node.reconnect_at };
+            let at = earliest.max(now + deadline.since(clock));
+            if node.wake_at.is_none_or(|planned| at < planned) {
+                node.wake_at = Some(at);
+                self.queue.push(at, Due::Agent(id, AtAgent::Wake));
+            }
+        }
+    }
+
+    fn connect(&mut self, id: AgentId) {
+        let (now, node) = (self.queue.now(), &mut self.agents[id.0]);
+        node.connections += 1;
+        node.connection = Some(Connection {
+            number: node.connections,
+            start: self.host.starts,
+            asked_at: node.clock(now),
+            is_open: false,
+            requests_from: now,
+            replies_from: now,
+        });
+        if now < node.link.unreachable_until || self.server().is_none() {
+            let refused_at = now + 2 * self.agents[id.0].link.latency;
+            self.break_connection(id, refused_at);
+        } else {
+            self.send_to_server(id, ToServer::Hello);
+        }
+    }
+
+    fn send_to_server(&mut self, id: AgentId, message: ToServer) {
+        let node = &mut self.agents[id.0];
+        let connection = node.connection.as_mut().expect("only a connected agent sends");
+        connection.requests_from =
+            connection.requests_from.max(self.queue.now() + node.link.latency);
+        let arrival = AtServer::Uplink(id, connection.number, message);
+        self.queue.push(connection.requests_from, Due::Server(connection.start, arrival));
+    }
+
+    pub(super) fn send_to_agent(&mut self, id: AgentId, number: u64, message: ToAgent) {
+        let node = &mut self.agents[id.0];
+        let Some(connection) = node.connection.as_mut().filter(|c| c.number == number) else {
+            return;
+        };
+        connection.replies_from = connection.replies_from.max(self.queue.now() + node.link.latency);
+        self.queue.push(connection.replies_from, Due::Agent(id, AtAgent::Uplink(number, message)));
+    }
+
+    pub(super) fn receive(&mut self, id: AgentId, number: u64, message: ToAgent) {
+        let (now, node) = (self.queue.now(), &mut self.agents[id.0]);
+        let clock = node.clock(now);
+        let Some(connection) = node.connection.as_mut().filter(|c| c.number == number) else {
+            return;
+        };
+        match message {
+            ToAgent::Welcome(bytes) => {
+                let welcome: Welcome = decode(&bytes).expect("the welcome decodes");
+                connection.is_open = true;
+                node.core.connected(clock, connection.asked_at, &welcome);
+                node.quickest = node.quickest.min(now.since(welcome.time));
+                node.reconnect_at = now + RECONNECT_PAUSE.start;
+            }
+            ToAgent::Reply(bytes) => {
+                node.core.reply(clock, decode(&bytes).expect("the server's reply decodes"));
+            }
+            ToAgent::Reset => {
+                node.connection = None;
+                node.reconnect_at = now + duration_in(&mut self.rng, RECONNECT_PAUSE);
+                node.core.disconnected("the connection was reset".into());
+            }
+        }
+        self.had_input(id);
+    }
+}

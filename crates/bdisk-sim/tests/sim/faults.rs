@@ -1,0 +1,24 @@
+//! A quick slice of `bdisk sim faults`.
+
+use bdisk_sim::faults::{Tally, run, sweep};
+use bdisk_txn::Protocol;
+
+#[test]
+fn the_first_seeds_pass_and_reach_the_rare_paths() {
+    let mut total = Tally::default();
+    let verdict = sweep(Protocol::Pvto, 0..40, |result| result.map(|tally| total.add(&tally)));
+    assert_eq!(verdict, Ok(()));
+    let Tally { committed_locally, unknown, dated_back, duplicates, reloads, .. } = total;
+    assert!(
+        ![committed_locally, unknown, dated_back, duplicates, reloads].contains(&0),
+        "{total:?}"
+    );
+}
+
+#[test]
+fn a_seed_repeats_itself() {
+    let results = || [1, 2, 3].map(|seed| run(Protocol::Pvto, seed));
+    let first = results();
+    assert_eq!(first, results());
+    assert_ne!(first[0], first[1]);
+}

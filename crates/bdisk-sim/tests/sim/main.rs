@@ -1,0 +1,8 @@
+//! The history checker, and scenarios in virtual time.
+
+mod faults;
+mod harness;
+mod history;
+mod lossy;
+mod overload;
+mod storm;
