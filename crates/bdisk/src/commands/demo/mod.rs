@@ -23,7 +23,7 @@ use self::auction::{Auction, Bid};
 use self::screen::Screen;
 use crate::connect::positive_duration;
 use crate::output::Output;
-use crate::runtime::stop_signal;
+use crate::runtime::{hangups, stop_signal};
 use crate::swarm::{self, Crowd, Swarm, Tally, grouped};
 
 /// The catalogue goes out quickly. Then the disks slow down until the eye can follow them.
@@ -45,7 +45,14 @@ pub(crate) struct Args {
 }
 
 pub(crate) async fn run(args: Args, out: Output) -> anyhow::Result<()> {
-    let stop = pin!(stop_signal());
+    let (signal, mut hangup) = (stop_signal(), hangups());
+    // A terminal that is closed leaves nothing behind either.
+    let stop = pin!(async {
+        tokio::select! {
+            () = signal => {}
+            () = hangup() => {}
+        }
+    });
     let dir = tempfile::Builder::new().prefix("bdisk-demo-").tempdir();
     let dir = dir.context("cannot make a temporary directory; set TMPDIR to a writable one")?;
     let server = Server::start(config(dir.path())?).await?;
