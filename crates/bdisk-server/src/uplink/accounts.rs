@@ -15,6 +15,9 @@ use crate::keyring::Keyring;
 /// Large requests that one ticket, and that all together, may have in memory.
 const TICKET_BYTES: usize = 2 * MESSAGE_BYTES;
 const SERVER_BYTES: usize = 8 * MESSAGE_BYTES;
+/// The work that one ticket may have waiting at the engine, and so ahead of any other ticket's. Limits on each
+/// connection do not bound that, since a ticket may open thousands.
+const QUEUED_BYTES: usize = 8 << 20;
 /// File descriptors that connections must leave to the store.
 const RESERVED_FILES: usize = 256;
 
@@ -79,6 +82,7 @@ pub(super) struct Account {
     pub(super) revoked: watch::Sender<bool>,
     connections: Arc<Semaphore>,
     bytes: Arc<Semaphore>,
+    pub(super) queue: Arc<Semaphore>,
     /// A token bucket: how many requests it may send, and as of when.
     allowance: Mutex<(f64, Instant)>,
 }
@@ -154,6 +158,7 @@ impl Accounts {
                 revoked: watch::Sender::new(false),
                 connections: Arc::new(Semaphore::new(self.limits.ticket_connections)),
                 bytes: Arc::new(Semaphore::new(TICKET_BYTES)),
+                queue: Arc::new(Semaphore::new(QUEUED_BYTES)),
                 allowance: Mutex::new((
                     self.limits.ticket_requests_per_second.into(),
                     Instant::now(),

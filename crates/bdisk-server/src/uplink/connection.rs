@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use bdisk_net::frame;
 use bdisk_net::tls::ServerStream;
+use bdisk_wire::Span;
 use bdisk_wire::limits::{self, MESSAGE_BYTES};
 use bdisk_wire::uplink::{
     Commit, REQUESTS_IN_FLIGHT, Refusal, RefusalKind, Reply, Request, Tagged,
@@ -23,7 +24,10 @@ use crate::server::Shared;
 
 /// Unanswered requests of one connection. A larger one goes alone, and draws on its ticket's share.
 const CONNECTION_BYTES: usize = 128 << 10;
-const PULLS_IN_FLIGHT: usize = 8;
+const WALKS_IN_FLIGHT: usize = 8;
+/// What a walk and the shortest request count for in a ticket's share of the engine's queue.
+const WALK_COST_BYTES: usize = 256 << 10;
+const LEAST_COST_BYTES: usize = 256;
 const REFUSALS_IN_FLIGHT: usize = 16;
 /// How long a connection that is being ended has to take its last answers.
 const LINGER: Duration = Duration::from_secs(1);
@@ -43,7 +47,7 @@ pub(super) async fn run(
         answers,
         requests: permits(REQUESTS_IN_FLIGHT),
         bytes: permits(CONNECTION_BYTES),
-        pulls: permits(PULLS_IN_FLIGHT),
+        walks: permits(WALKS_IN_FLIGHT),
         refusals: permits(REFUSALS_IN_FLIGHT),
     };
     let mut revoked = seat.account.revoked.subscribe();
@@ -75,7 +79,7 @@ struct Connection<'a> {
     answers: mpsc::UnboundedSender<Answer>,
     requests: Arc<Semaphore>,
     bytes: Arc<Semaphore>,
-    pulls: Arc<Semaphore>,
+    walks: Arc<Semaphore>,
     refusals: Arc<Semaphore>,
 }
 
@@ -164,10 +168,18 @@ impl Connection<'_> {
     }
 
     async fn dispatch(&self, mut asker: Asker, request: Request) {
+        let cost = if walks_a_range(&request) {
+            asker.permits.push(acquire(&self.walks, 1).await);
+            WALK_COST_BYTES
+        } else if let Request::Commit(commit) = &request {
+            commit.bytes().clamp(LEAST_COST_BYTES, CONNECTION_BYTES)
+        } else {
+            LEAST_COST_BYTES
+        };
+        asker.queued = Some(acquire(&self.account.queue, cost).await);
         let input = match request {
             Request::Commit(commit) => Input::Commit(asker, commit),
             Request::Pull(range) => {
-                asker.permits.push(acquire(&self.pulls, 1).await);
                 self.shared.pulls.fetch_add(1, Relaxed);
                 Input::Pull(asker, range)
             }
@@ -186,11 +198,20 @@ impl Connection<'_> {
     }
 
     fn asker(&self, tag: u64) -> Asker {
-        Asker { tag, answers: self.answers.clone(), permits: Vec::new() }
+        Asker { tag, answers: self.answers.clone(), permits: Vec::new(), queued: None }
     }
 
     fn refuse(&self, asker: Asker, refusal: Refusal) {
         self.shared.refused.fetch_add(1, Relaxed);
         asker.answer(Reply::Refused(refusal));
+    }
+}
+
+/// Whether a request may cost the engine a walk over many keys, however short it is.
+fn walks_a_range(request: &Request) -> bool {
+    match request {
+        Request::Pull(_) => true,
+        Request::Commit(commit) => commit.all_reads().any(|r| matches!(r.span, Span::Prefix(_))),
+        _ => false,
     }
 }

@@ -1,14 +1,23 @@
 //! From a TCP connection to a known ticket.
 
+use std::time::Duration;
+
 use bdisk_net::tls::{Acceptor, ServerStream};
 use bdisk_net::{Secret, frame};
+use bdisk_text::units::format_duration;
 use bdisk_wire::uplink::{self, Greeting, Hello, Refusal, RefusalKind, Welcome};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
+use tokio::time::{Instant, timeout_at};
 
 use super::accounts::Seat;
 use crate::engine::Input;
 use crate::server::Shared;
+
+/// How long a peer that ran out of time has to take the refusal that says so.
+const REFUSAL_TIME: Duration = Duration::from_secs(1);
+/// Keeps any setting from overflowing an `Instant`.
+const LONGEST_TIME: Duration = Duration::from_secs(3600);
 
 /// `None` if the peer was refused, or too slow, or went away.
 pub(super) async fn greet(
@@ -16,22 +25,28 @@ pub(super) async fn greet(
     acceptor: &Acceptor,
     shared: &Shared,
 ) -> Option<(ServerStream, Seat)> {
-    let greet = async {
-        // A peer that says nothing costs no TLS state.
-        socket.readable().await.ok()?;
-        Box::pin(exchange(socket, acceptor, shared)).await
-    };
-    tokio::time::timeout(shared.accounts.limits.handshake_time, greet).await.ok()?
+    let deadline = Instant::now() + shared.accounts.limits.handshake_time.min(LONGEST_TIME);
+    // A peer that says nothing costs no TLS state.
+    timeout_at(deadline, socket.readable()).await.ok()?.ok()?;
+    let exchange = Box::pin(exchange(socket, acceptor, shared, deadline));
+    timeout_at(deadline + REFUSAL_TIME, exchange).await.ok()?
 }
 
 async fn exchange(
     socket: TcpStream,
     acceptor: &Acceptor,
     shared: &Shared,
+    deadline: Instant,
 ) -> Option<(ServerStream, Seat)> {
-    let mut stream = acceptor.accept(socket).await.ok()?;
-    let hello = frame::read(&mut stream, uplink::HELLO_BYTES).await.ok().flatten();
-    let (greeting, seat): (Greeting, _) = match admit(hello, shared).await {
+    let mut stream = timeout_at(deadline, acceptor.accept(socket)).await.ok()?.ok()?;
+    let admitted = match timeout_at(deadline, frame::read(&mut stream, uplink::HELLO_BYTES)).await {
+        Ok(hello) => admit(hello.ok().flatten(), shared).await,
+        Err(_) => {
+            let limit = format_duration(shared.accounts.limits.handshake_time);
+            Err(RefusalKind::Busy.because(format!("no ticket arrived within the limit of {limit}")))
+        }
+    };
+    let (greeting, seat): (Greeting, _) = match admitted {
         Ok((welcome, seat)) => (Ok(welcome), Some(seat)),
         Err(refusal) => (Err(refusal), None),
     };

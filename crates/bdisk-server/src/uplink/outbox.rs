@@ -18,6 +18,9 @@ pub(crate) struct Asker {
     pub(super) tag: u64,
     pub(super) answers: mpsc::UnboundedSender<Answer>,
     pub(super) permits: Vec<OwnedSemaphorePermit>,
+    /// Its share of the engine's queue. That is free as soon as there is an answer, so an agent that does not read
+    /// holds up no other of its ticket.
+    pub(super) queued: Option<OwnedSemaphorePermit>,
 }
 
 impl Asker {
