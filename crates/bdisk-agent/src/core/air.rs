@@ -88,6 +88,12 @@ impl Core {
     fn screen(&mut self, now: Time, header: &Header) -> Result<(), Dropped> {
         let (reason, obstacle) = if self.epoch() > Some(header.epoch) {
             (Dropped::Old, "the server is in an earlier epoch than one that was heard before")
+        } else if self.run > Some((header.epoch, header.run)) {
+            // The unpacker would let it pass if only the uplink has told of the later run.
+            (
+                Dropped::Old,
+                "the server is in an earlier run than one that was heard before: a replay, or an old copy of its data directory",
+            )
         } else if self.source.config.max_clock_lag.is_some_and(|lag| header.sent_at + lag < now) {
             (
                 Dropped::Old,

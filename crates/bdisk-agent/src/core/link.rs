@@ -28,9 +28,9 @@ impl Core {
     /// The server has answered the hello that was sent at `asked_at` or later.
     pub fn connected(&mut self, now: Time, asked_at: Time, welcome: &Welcome) {
         self.key_asked = self.key_asked.map(|(at, _)| (at, false));
-        if self.epoch() > Some(welcome.epoch) {
+        if self.run > Some((welcome.epoch, welcome.run)) {
             return self.disconnected(
-                "the server is in an earlier epoch than one that was heard before".into(),
+                "the server is in an earlier epoch or run than one that was heard before".into(),
             );
         }
         self.enter_run(now, (welcome.epoch, welcome.run), welcome.time);
