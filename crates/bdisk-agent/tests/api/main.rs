@@ -7,4 +7,5 @@ mod carousel;
 mod gaps;
 mod harness;
 mod pvto;
+mod security;
 mod watch;
