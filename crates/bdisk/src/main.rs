@@ -3,6 +3,7 @@
 mod commands;
 mod connect;
 mod exit;
+mod http;
 mod import;
 mod output;
 mod pair;

@@ -1,12 +1,14 @@
 //! `bdisk agent`: a replica that stays fresh, until a signal stops it.
 
 use std::convert::Infallible;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use bdisk_agent::{Agent, Stats};
 use serde::Serialize;
 
 use crate::connect::{Reading, Replica};
+use crate::http;
 use crate::output::Output;
 use crate::runtime::stop_signal;
 
@@ -16,6 +18,9 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(50);
 pub(crate) struct Args {
     #[command(flatten)]
     replica: Replica,
+    /// Where to serve the dashboard, metrics and health check
+    #[arg(long, value_name = "ADDR:PORT", default_value = "off")]
+    http: http::Setting,
     #[command(flatten)]
     reading: Reading,
 }
@@ -23,9 +28,14 @@ pub(crate) struct Args {
 pub(crate) async fn run(args: Args, out: Output) -> anyhow::Result<()> {
     let stop = stop_signal();
     let agent = args.replica.apply(args.reading.builder()?).connect().await?;
+    let port = http::Port::open(args.http).await?;
+    let http = port.map(|port| port.serve(http::Subject::Agent(agent.clone())));
+    if let Some(http) = http {
+        tracing::info!("the dashboard is at http://{http}/");
+    }
     tokio::select! {
         () = stop => Ok(()),
-        Err(error) = follow(&agent, out) => Err(error),
+        Err(error) = follow(&agent, http, out) => Err(error),
     }
 }
 
@@ -53,10 +63,15 @@ impl State {
 }
 
 /// Logs every change of state, and with `--json` prints it with the counters.
-async fn follow(agent: &Agent, out: Output) -> anyhow::Result<Infallible> {
+async fn follow(
+    agent: &Agent,
+    http: Option<SocketAddr>,
+    out: Output,
+) -> anyhow::Result<Infallible> {
     #[derive(Serialize)]
     struct Row {
         state: State,
+        http: Option<SocketAddr>,
         #[serde(flatten)]
         stats: Stats,
     }
@@ -75,7 +90,7 @@ async fn follow(agent: &Agent, out: Output) -> anyhow::Result<Infallible> {
                 ),
             }
             if out.json {
-                out.row(&Row { state, stats })?;
+                out.row(&Row { state, http, stats })?;
             }
         }
         tokio::time::sleep(LOOK_INTERVAL).await;

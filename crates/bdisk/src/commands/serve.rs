@@ -14,6 +14,7 @@ use bdisk_txn::Protocol;
 use serde_json::json;
 
 use crate::connect::positive_duration;
+use crate::http;
 use crate::output::Output;
 use crate::runtime::{hangups, stop_signal};
 
@@ -38,6 +39,9 @@ pub(crate) struct Args {
     /// Where to accept uplinks [default: port 7401 on the interface's address]
     #[arg(long, value_name = "ADDR:PORT")]
     listen: Option<SocketAddr>,
+    /// Where to serve the dashboard, metrics and health check, or `off` [default: 127.0.0.1:7402]
+    #[arg(long, value_name = "ADDR:PORT")]
+    http: Option<http::Setting>,
     /// The concurrency control
     #[arg(long, value_name = "NAME", default_value = Protocol::default().name())]
     protocol: Protocol,
@@ -78,8 +82,13 @@ struct LimitArgs {
 pub(crate) async fn run(args: Args, out: Output) -> anyhow::Result<()> {
     let (mut stop, mut hangup) = (pin!(stop_signal()), hangups());
     let config = args.config()?;
+    let port = match args.http {
+        Some(setting) => http::Port::open(setting).await?,
+        None => http::Port::open_default().await,
+    };
     let server = Server::start(config.clone()).await?;
-    let announced = announce(&server, &config, out);
+    let http = port.map(|port| port.serve(http::Subject::Server(server.handle())));
+    let announced = announce(&server, &config, http, out);
     while announced.is_ok() {
         tokio::select! {
             () = &mut stop => break,
@@ -146,7 +155,12 @@ fn rate(text: &str) -> anyhow::Result<u64> {
 }
 
 /// Says where everything is. Scripts take this as the sign that the server is ready.
-fn announce(server: &Server, config: &Config, out: Output) -> anyhow::Result<()> {
+fn announce(
+    server: &Server,
+    config: &Config,
+    http: Option<SocketAddr>,
+    out: Output,
+) -> anyhow::Result<()> {
     let (data, interface) = (config.data.display(), server.interface().name());
     let (reports, pages) = (config.groups.reports(), config.groups.pages());
     let (admin, listen) = (server.admin_ticket().display(), server.listen_ticket().display());
@@ -162,6 +176,7 @@ fn announce(server: &Server, config: &Config, out: Output) -> anyhow::Result<()>
             "encrypted": config.encrypt,
             "protocol": config.protocol.name(),
             "uplink": uplink,
+            "http": http,
             "admin_ticket": admin.to_string(),
             "listen_ticket": listen.to_string(),
         }));
@@ -173,6 +188,9 @@ fn announce(server: &Server, config: &Config, out: Output) -> anyhow::Result<()>
         writeln!(to, "reports        {reports}")?;
         writeln!(to, "pages          {pages}")?;
         writeln!(to, "uplink         {uplink}")?;
+        if let Some(http) = http {
+            writeln!(to, "dashboard      http://{http}/")?;
+        }
         writeln!(to, "data           {data}")?;
         writeln!(to, "admin ticket   {admin}")?;
         writeln!(to, "listen ticket  {listen}")

@@ -78,6 +78,9 @@ impl Cell {
         if !flags.iter().any(|flag| ["--rate", "--schedule"].contains(flag)) {
             args.extend(["--rate", "4mbit"]);
         }
+        if !flags.contains(&"--http") {
+            args.extend(["--http", "off"]);
+        }
         [&args, flags].concat()
     }
 
