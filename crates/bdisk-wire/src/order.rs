@@ -14,9 +14,9 @@ use crate::block::digest;
 pub struct Position(pub u64);
 
 impl Position {
-    /// The position of the next commit.
+    /// The position of the next commit. No database reaches the last, but a message can name it.
     pub fn next(self) -> Self {
-        Self(self.0 + 1)
+        Self(self.0.saturating_add(1))
     }
 }
 

@@ -166,8 +166,10 @@ impl Core {
         let source = &mut self.source;
         match message {
             Message::Report(report) => {
-                for (commit, position) in report.commits.iter().zip(report.previous().0 + 1..) {
-                    let point = Point { position: Position(position), timestamp: commit.timestamp };
+                let mut position = report.previous();
+                for commit in &report.commits {
+                    position = position.next();
+                    let point = Point { position, timestamp: commit.timestamp };
                     if source.uplink.hear_accepted(commit.id, point) {
                         self.floor.raise(point);
                     }

@@ -118,7 +118,7 @@ proptest! {
     fn air_messages(bytes in damaged(messages())) {
         if let Ok(Some(message)) = Message::decode(&bytes) {
             if let Message::Report(report) = &message {
-                prop_assert!(report.previous() < report.stamp.position.next());
+                prop_assert!(report.previous() <= report.stamp.position);
             }
             prop_assert_eq!(Message::decode(&message.encode()), Ok(Some(message)));
         }

@@ -7,7 +7,8 @@ use bdisk_agent::ErrorKind;
 use bdisk_agent::internals::{Config, Core, Mode};
 use bdisk_schedule::Schedule;
 use bdisk_server::store::{Contents, Stored};
-use bdisk_wire::block::{Run, Shard, Verifier, public_key};
+use bdisk_wire::air::{Message, Report, Stamp};
+use bdisk_wire::block::{Lane, Packer, Run, Shape, Shard, Signer, Verifier, public_key};
 use bdisk_wire::uplink::{Point, Welcome};
 use bdisk_wire::{Position, Span, Time, Timestamp};
 
@@ -17,15 +18,18 @@ fn at(seconds: u64) -> Time {
     Time(1_700_000_000_000_000) + Duration::from_secs(seconds)
 }
 
-/// Two seconds of a server in this epoch and run, whose key `k` has this value.
-fn record(start: Time, (epoch, number): (u64, u32), value: &str) -> Vec<Shard> {
+fn run((epoch, number): (u64, u32)) -> Run {
     let protocol = bdisk_txn::Protocol::default() as u8;
-    let run = Run { signing_seed: SEED, protocol, epoch, number, salt: [0; 8] };
+    Run { signing_seed: SEED, protocol, epoch, number, salt: [0; 8] }
+}
+
+/// Two seconds of a server in this epoch and run, whose key `k` has this value.
+fn record(start: Time, lineage: (u64, u32), value: &str) -> Vec<Shard> {
     let last = Point { position: Position(1), timestamp: Timestamp(1) };
     let rows = vec![("k".into(), Stored { version: last.timestamp, value: value.into() })];
     let schedule = Schedule::parse("rate = \"200kbit\"").unwrap();
     let contents = Contents { last, rows, ..Contents::default() };
-    let mut server = bdisk_server::core::Core::<()>::new(start, &run, schedule, contents);
+    let mut server = bdisk_server::core::Core::<()>::new(start, &run(lineage), schedule, contents);
     let (mut verifier, mut shards) = (Verifier::new(public_key(&SEED)), Vec::new());
     for now in (0..2000).map(|ms| start + Duration::from_millis(ms)) {
         while let Some(transmit) = server.poll_transmit(now) {
@@ -130,4 +134,18 @@ fn a_bound_on_the_signed_time_keeps_a_recording_from_a_cold_agent() {
     assert!(agent.timed_out().to_string().contains("a replay, or a wrong clock"));
     play(&mut agent, &record(at(3590), (1, 2), "live"), 20);
     assert_eq!(read(&mut agent, at(3612)).unwrap(), "live");
+}
+
+#[test]
+fn a_signed_report_with_the_last_possible_number_overflows_nothing() {
+    let stamp = Stamp { position: Position(u64::MAX), ..Stamp::default() };
+    let mut packer = Packer::new(100);
+    packer.push(&Message::Report(Report { stamp, ..Report::default() }).encode());
+    let shape = Shape { datagram_bytes: 1400, redundancy_percent: 0 };
+    let block =
+        Signer::new(&run((1, 1))).sign(Lane::Reports, packer.take(1), shape, at(0), stamp.position);
+    let shard = Verifier::new(public_key(&SEED)).open(&block.bytes).unwrap();
+    let mut agent = agent(at(0), None);
+    play(&mut agent, &[shard.clone(), shard], 0);
+    assert_eq!(agent.stats(at(0)).report, u64::MAX);
 }
