@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::backoff::Backoff;
 use crate::core::{CallId, Mode};
 use crate::driver::{Shared, Task, Tuner, now};
-use crate::{Builder, Entry, ErrorKind, Mark, Result, Stats, Ticket, Transaction, Watch};
+use crate::{Builder, Entry, ErrorKind, Level, Mark, Result, Stats, Ticket, Transaction, Watch};
 
 const FIRST_RETRY_PAUSE: Duration = Duration::from_millis(1);
 const LONGEST_RETRY_PAUSE: Duration = Duration::from_millis(200);
@@ -37,7 +37,7 @@ impl Agent {
         let key = key.as_ref();
         let mut retry = Retry::new(self);
         loop {
-            let mut txn = self.begin();
+            let mut txn = self.begin_latest(Level::Serializable);
             let result = txn.get(key).await;
             if let Some(result) = retry.finish(txn, result).await {
                 return result;
@@ -123,6 +123,11 @@ impl Agent {
     /// Starts a read-only transaction. Its snapshot is taken at its first read.
     pub fn begin_read(&self) -> Transaction {
         Transaction::new(self.clone(), Mode::Snapshot)
+    }
+
+    /// Starts a read-only transaction on the latest versions. It is fresher than a snapshot, but can conflict.
+    pub fn begin_latest(&self, level: Level) -> Transaction {
+        Transaction::new(self.clone(), Mode::Latest(level))
     }
 
     /// Follows the keys that start with `prefix`: first their state, then every transaction on them.

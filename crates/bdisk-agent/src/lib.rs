@@ -40,6 +40,7 @@ mod transaction;
 mod watch;
 
 pub use agent::Agent;
+pub use bdisk_txn::Level;
 pub use builder::Builder;
 pub use entry::{Change, Committed, Entry, Event, Mark};
 pub use error::{Error, ErrorKind, Result};

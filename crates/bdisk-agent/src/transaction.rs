@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::task::Poll;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bdisk_wire::{Span, Time};
 
@@ -53,7 +53,7 @@ impl Transaction {
 
     pub(crate) fn write(&mut self, key: &[u8], value: Option<&[u8]>) {
         let (key, value) = (key.into(), value.map(Into::into));
-        self.agent.0.shared.with(|core| core.write(self.id, key, value));
+        self.agent.0.shared.act(|core| core.write(self.id, key, value));
     }
 
     /// Makes the commit fail as [`Changed`](crate::ErrorKind::Changed) if anyone has written `key` since `mark`.
@@ -62,6 +62,14 @@ impl Transaction {
     /// transaction is sent even if it writes nothing.
     pub fn require_unchanged(&mut self, key: impl AsRef<[u8]>, mark: Mark) {
         self.agent.0.shared.with(|core| core.require_unchanged(self.id, key.as_ref().into(), mark));
+    }
+
+    /// Says when the commit is due. A server that has commits waiting validates the earliest deadline first.
+    ///
+    /// The deadline is soft: a transaction that has missed it still commits. The agent's timeout ends a wait.
+    pub fn set_deadline(&mut self, deadline: Instant) {
+        let deadline = now() + deadline.saturating_duration_since(Instant::now());
+        self.agent.0.shared.with(|core| core.set_deadline(self.id, deadline));
     }
 
     /// The error that has ended the transaction, if one has. It tells at once whether a write was taken.
@@ -92,7 +100,7 @@ impl Transaction {
 
 impl Drop for Transaction {
     fn drop(&mut self) {
-        self.agent.0.shared.with(|core| core.end(now(), self.id));
+        self.agent.0.shared.act(|core| core.end(now(), self.id));
     }
 }
 

@@ -20,6 +20,7 @@ const MIN_DATAGRAM_BYTES: usize = 512;
 /// A 9,000-byte jumbo frame less the IPv6 and UDP headers.
 const MAX_DATAGRAM_BYTES: usize = 8952;
 const MAX_REPEATS: usize = 16;
+const MAX_DEPENDENCY_WINDOW: usize = 1024;
 
 /// When the server airs a report.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,6 +49,12 @@ pub struct Schedule {
     pub invalidate_only: bool,
     /// How far the seal trails the server's clock.
     pub seal_lag: Duration,
+    /// How many writes a list names, under the `dependency` protocol.
+    pub dependency_window: usize,
+    /// The case of the `mvt` protocol, 1 or 2.
+    pub mvt_case: u8,
+    /// How long a transaction may keep others waiting, under the `mvt` protocol. Never zero.
+    pub lock_timeout: Duration,
     /// The longest silence on the report group. Never zero.
     pub heartbeat: Duration,
     /// Repair datagrams per 100 data datagrams, on reports and pages.
@@ -65,6 +72,9 @@ impl Default for Schedule {
             reports: Reports::Immediate,
             invalidate_only: false,
             seal_lag: Duration::from_millis(10),
+            dependency_window: 32,
+            mvt_case: 2,
+            lock_timeout: Duration::from_secs(2),
             heartbeat: Duration::from_millis(100),
             redundancy_percent: 10,
             repeats: [20, 80, 250, 450, 700, 1500, 3000].map(Duration::from_millis).into(),
@@ -82,6 +92,9 @@ struct File {
     reports: Option<Setting>,
     invalidate_only: Option<bool>,
     seal_lag: Option<Setting>,
+    dependency_window: Option<Setting>,
+    mvt_case: Option<Setting>,
+    lock_timeout: Option<Setting>,
     heartbeat: Option<Setting>,
     redundancy: Option<Setting>,
     repeats: Option<Vec<Setting>>,
@@ -113,6 +126,21 @@ impl Schedule {
         source.set(&mut schedule.datagram_bytes, "datagram", &file.datagram, datagram)?;
         source.set(&mut schedule.reports, "reports", &file.reports, reports)?;
         source.set(&mut schedule.seal_lag, "seal_lag", &file.seal_lag, duration)?;
+        source.set(
+            &mut schedule.dependency_window,
+            "dependency_window",
+            &file.dependency_window,
+            window,
+        )?;
+        source.set(&mut schedule.mvt_case, "mvt_case", &file.mvt_case, |text| {
+            whole_number(text, 1..=2)
+        })?;
+        source.set(
+            &mut schedule.lock_timeout,
+            "lock_timeout",
+            &file.lock_timeout,
+            positive_duration,
+        )?;
         source.set(&mut schedule.heartbeat, "heartbeat", &file.heartbeat, positive_duration)?;
         source.set(&mut schedule.redundancy_percent, "redundancy", &file.redundancy, percent)?;
         if let Some(invalidate_only) = file.invalidate_only {
@@ -184,6 +212,10 @@ fn reports(text: &str) -> Result<Reports, String> {
         }
         _ => Err(format!("{text:?} is not \"immediate\", \"cycle\" or a period such as \"100ms\"")),
     }
+}
+
+fn window(text: &str) -> Result<usize, String> {
+    whole_number(text, 0..=MAX_DEPENDENCY_WINDOW)
 }
 
 fn percent(text: &str) -> Result<u8, String> {

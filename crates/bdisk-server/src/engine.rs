@@ -8,8 +8,8 @@ use std::{io, thread};
 use bdisk_net::{BroadcastKey, Group, Sender};
 use bdisk_schedule::Schedule;
 use bdisk_wire::block::Lane;
-use bdisk_wire::uplink::{Commit, Point, Reply};
-use bdisk_wire::{KeyRange, Position, Time};
+use bdisk_wire::uplink::{Commit, Lock, Point, Reply};
+use bdisk_wire::{CommitId, KeyRange, Position, Time};
 use crossbeam_channel as channel;
 use tokio::sync::oneshot;
 
@@ -27,6 +27,8 @@ const SENDS_PER_TURN: usize = 4;
 /// What the engine is told. The queue needs no bound of its own: each request holds a permit of its connection.
 pub(crate) enum Input {
     Commit(Asker, Commit),
+    Lock(Asker, Lock),
+    Release(Asker, CommitId),
     Pull(Asker, KeyRange),
     Sync(Asker),
     Repair { asker: Asker, after: Position, through: Position },
@@ -137,7 +139,12 @@ impl Engine {
         let now = self.clock.now();
         // Whoever asked through a oneshot channel may have left since.
         match input {
-            Input::Commit(asker, commit) => self.core.commit(asker, commit),
+            Input::Commit(asker, commit) => self.core.commit(now, asker, commit),
+            Input::Lock(asker, lock) => self.core.lock(now, asker, lock),
+            Input::Release(asker, holder) => {
+                self.core.release(holder);
+                asker.answer(Reply::Done);
+            }
             Input::Pull(asker, range) => asker.answer(self.core.pull(now, &range)),
             Input::Sync(asker) => asker.answer(Reply::Synced(self.core.durable())),
             Input::Repair { asker, after, through } => {

@@ -42,7 +42,7 @@ pub struct Status {
     pub duplicates: u64,
     /// Writes to the store, each of one or more commits.
     pub batches: u64,
-    /// Commits that wait for the store or for room on the air.
+    /// Commits that wait for the store or for room on the air, and requests that wait for locks.
     pub waiting_commits: u64,
 
     /// The rate, the cycle and the disks.

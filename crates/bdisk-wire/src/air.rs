@@ -92,6 +92,45 @@ pub struct Committed {
     pub reads: Vec<Span>,
     /// What it wrote, in key order.
     pub writes: Vec<Written>,
+    /// Where it stands in serial order, under a protocol whose timestamps do not say.
+    pub precedes: Precedes,
+}
+
+/// Earlier commits that a new one is ordered before: they keep their order and move behind it.
+///
+/// It is a bitmap. Bit 0 of the first byte is the commit just before the new one, bit 1 the one before that.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Precedes(Blob);
+
+impl Precedes {
+    /// Whether it holds the commit this many positions back.
+    pub fn contains(&self, distance: u64) -> bool {
+        let Some(bit) = distance.checked_sub(1) else { return false };
+        let byte = usize::try_from(bit / 8).ok().and_then(|index| self.0.get(index));
+        byte.is_some_and(|byte| byte >> (bit % 8) & 1 == 1)
+    }
+
+    /// It holds no commit further back than this.
+    pub fn reach(&self) -> u64 {
+        8 * self.0.len() as u64
+    }
+
+    /// The length of the bitmap.
+    pub fn bytes(&self) -> usize {
+        self.0.len()
+    }
+}
+
+/// From distances, which start at 1.
+impl FromIterator<usize> for Precedes {
+    fn from_iter<I: IntoIterator<Item = usize>>(distances: I) -> Self {
+        let mut bitmap = Vec::new();
+        for bit in distances.into_iter().map(|distance| distance - 1) {
+            bitmap.resize(bitmap.len().max(bit / 8 + 1), 0);
+            bitmap[bit / 8] |= 1 << (bit % 8);
+        }
+        Self(bitmap.into())
+    }
 }
 
 /// One write of an accepted transaction.

@@ -1,5 +1,6 @@
 //! Parts of the key space.
 
+use std::collections::BTreeMap;
 use std::ops::{Bound, Range};
 
 use serde::{Deserialize, Serialize};
@@ -71,6 +72,14 @@ impl Span {
             Self::Key(own) => **own == *key,
             Self::Prefix(prefix) => key.starts_with(prefix),
         }
+    }
+
+    /// The entries of `map` whose keys it holds.
+    pub fn entries<'a, V>(
+        &'a self,
+        map: &'a BTreeMap<Blob, V>,
+    ) -> impl Iterator<Item = (&'a Blob, &'a V)> {
+        map.range::<Blob, _>(self.bytes()..).take_while(|(key, _)| self.contains(key))
     }
 
     /// The same keys as a range.

@@ -65,7 +65,9 @@ impl Sub<Duration> for Time {
 }
 
 /// Names one attempt to commit, so that sending it twice applies it once.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct CommitId(pub [u8; 12]);
 
 impl CommitId {

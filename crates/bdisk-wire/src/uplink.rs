@@ -48,6 +48,8 @@ pub struct Welcome {
     pub key_generation: u32,
     /// The current broadcast key, which is how an agent follows a rotation.
     pub key: [u8; 32],
+    /// The server's concurrency control, as in the header of a datagram.
+    pub protocol: u8,
 }
 
 /// A request or a reply, with the number that pairs them.
@@ -79,6 +81,10 @@ pub enum Request {
     Status,
     /// Something that needs the admin ticket.
     Admin(Admin),
+    /// Take locks, and answer once they are granted.
+    Lock(Lock),
+    /// Give up the locks of the [`Holder`] with this id, which will not commit.
+    Release(CommitId),
 }
 
 /// What only an admin ticket may ask.
@@ -103,7 +109,7 @@ pub enum Admin {
 }
 
 /// A transaction for final validation.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Commit {
     /// The same in every sending of this attempt.
     pub id: CommitId,
@@ -124,6 +130,10 @@ pub struct Commit {
     /// What it writes, in key order and each key once.
     #[serde(deserialize_with = "bounded")]
     pub writes: Vec<Write>,
+    /// The microseconds that were left until its deadline when it was made. The most urgent is validated first.
+    pub due_in_us: Option<u64>,
+    /// Whose locks cover its reads, under a protocol with locks.
+    pub holder: Option<Holder>,
 }
 
 impl Commit {
@@ -183,6 +193,45 @@ impl Write {
     }
 }
 
+/// A transaction that takes locks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Holder {
+    /// Chosen by the agent, and never aired, so that nobody else can use the locks or release them.
+    pub id: CommitId,
+    /// Its place in serial order, from the first grant. Zero asks for one.
+    pub timestamp: Timestamp,
+}
+
+/// A request for locks. Sending it again does no harm.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Lock {
+    /// Who asks.
+    pub holder: Holder,
+    /// The keys to lock for writing.
+    #[serde(deserialize_with = "bounded")]
+    pub writes: Vec<Blob>,
+    /// What to lock for reading.
+    pub read: Option<Span>,
+}
+
+impl Lock {
+    /// Checks every size.
+    pub fn check_limits(&self) -> Result<(), Exceeded> {
+        let mut keys = self.writes.iter().chain(self.read.as_ref().map(Span::bytes));
+        keys.try_for_each(|key| limits::check_key(key))
+    }
+}
+
+/// The writes that precede a version of a key in serial order, those of its own transaction included.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Dependencies {
+    /// The newest of them, in key order and each key once.
+    #[serde(deserialize_with = "bounded")]
+    pub writes: Vec<(Blob, Timestamp)>,
+    /// None that was left out is newer than this.
+    pub cut: Timestamp,
+}
+
 /// A place in both commit order and serial order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Point {
@@ -224,6 +273,10 @@ pub enum Reply {
     Text(String),
     /// The next part of a backup.
     Chunk(Blob),
+    /// The locks are held. Read at this timestamp, from a replica that has reached this position.
+    Granted(Point),
+    /// The answer to a pull of one key, with what its version depends on.
+    Listed(Page, Dependencies),
 }
 
 /// Why a commit was rejected.
@@ -235,6 +288,8 @@ pub enum Conflict {
     TooOld,
     /// Something that had to be unchanged was written, or may have been.
     Changed,
+    /// Its locks are gone: they expired, or the server has restarted.
+    Expired,
 }
 
 /// Why a request or a connection was turned down.

@@ -4,7 +4,8 @@
 use bdisk_wire::air::{Committed, Content, Message, Page, Report, Row, Stamp, Value, Written};
 use bdisk_wire::block::{Lane, Packer, Run, Shape, Signer, Unpacker, Verifier, public_key};
 use bdisk_wire::uplink::{
-    Commit, Conflict, Hello, Point, Read, RefusalKind, Reply, Request, Tagged, Write,
+    Commit, Conflict, Dependencies, Hello, Holder, Lock, Point, Read, RefusalKind, Reply, Request,
+    Tagged, Welcome, Write,
 };
 use bdisk_wire::{CommitId, Edge, Position, Span, Time, Timestamp, decode, encode};
 
@@ -18,6 +19,7 @@ const STAMP: Stamp = Stamp {
 const STAMP_HEX: &str = "ac02 8020 05 06 07";
 const ID: CommitId = CommitId([0x11; 12]);
 const ID_HEX: &str = "111111111111111111111111";
+const HOLDER: Holder = Holder { id: ID, timestamp: Timestamp(8) };
 
 fn bytes(hex: &str) -> Vec<u8> {
     hex::decode(hex.split_whitespace().collect::<String>()).unwrap()
@@ -53,12 +55,13 @@ fn a_report() {
             written("b", 0, Content::Value("v".into())),
             written("c", 2, Content::Elsewhere),
         ],
+        precedes: [1, 3, 10].into_iter().collect(),
     };
     assert_message(
         Message::Report(Report { stamp: STAMP, commits: vec![commit], rejected: vec![ID] }),
         &format!(
             "01 {STAMP_HEX}
-             01 {ID_HEX} 8040  02 00 0172 01 02702f  03 0161 01 00  0162 00 01 0176  0163 02 02
+             01 {ID_HEX} 8040  02 00 0172 01 02702f  03 0161 01 00  0162 00 01 0176  0163 02 02  02 0502
              01 {ID_HEX}"
         ),
     );
@@ -110,10 +113,15 @@ fn requests_and_replies() {
             Write { key: "a".into(), value: Some("v".into()) },
             Write { key: "b".into(), value: None },
         ],
+        due_in_us: Some(7),
+        holder: Some(HOLDER),
     };
     assert_frame(
         Request::Commit(commit),
-        &format!("00 {ID_HEX} 02 03 04  01 01 0170 05  01 00 0175 06  02 0161 01 0176  0162 00"),
+        &format!(
+            "00 {ID_HEX} 02 03 04  01 01 0170 05  01 00 0175 06  02 0161 01 0176  0162 00
+                  01 07  01 {ID_HEX} 08"
+        ),
     );
     assert_frame(Request::Pull(Span::Key("k".into()).range()), "01 00 016b 00 026b00");
     assert_frame(Request::Sync, "02");
@@ -126,6 +134,38 @@ fn requests_and_replies() {
     assert_frame(Reply::Uncertain("?".into()), "03 013f");
     assert_frame(Reply::Refused(RefusalKind::Busy.because("!")), "04 02 0121");
     assert_frame(Reply::Synced(point), "06 01 02");
+}
+
+#[test]
+fn what_only_some_protocols_say() {
+    let lock = Lock { holder: HOLDER, writes: vec!["a".into()], read: Some(Span::Key("r".into())) };
+    assert_frame(Request::Lock(lock), &format!("06 {ID_HEX} 08  01 0161  01 00 0172"));
+    assert_frame(Request::Release(ID), &format!("07 {ID_HEX}"));
+    assert_frame(
+        Reply::Granted(Point { position: Position(1), timestamp: Timestamp(2) }),
+        "0a 01 02",
+    );
+    assert_frame(Reply::Rejected(Conflict::Expired), "01 03");
+    let list = Dependencies { writes: vec![("a".into(), Timestamp(4))], cut: Timestamp(3) };
+    assert_frame(
+        Reply::Listed(Page { stamp: STAMP, ..Page::default() }, list),
+        &format!("0b {STAMP_HEX} 00 00 00 00 00  01 0161 04  03"),
+    );
+}
+
+#[test]
+fn a_welcome() {
+    let welcome = Welcome {
+        version: 1,
+        epoch: 2,
+        run: 3,
+        position: Position(4),
+        time: Time(5),
+        key_generation: 6,
+        key: [7; 32],
+        protocol: 8,
+    };
+    assert_eq!(encode(&welcome), bytes(&format!("01 02 03 04 05 06 {} 08", "07".repeat(32))));
 }
 
 /// An encrypted block of two data shards, which hold one message in pieces, and one repair shard.

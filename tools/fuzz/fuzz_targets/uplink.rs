@@ -26,6 +26,7 @@ fn contending(input: &mut Input) -> Commit {
         reads: reads(read),
         unchanged: reads(read >> 4),
         writes: keys(written).map(|key| Write { key, value: value.clone() }).collect(),
+        ..Commit::default()
     }
 }
 
@@ -42,12 +43,14 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     while let Some(step) = input.step(4) {
         match step {
             0 => match decode(input.bytes()).map(|request: Tagged<_>| request.body) {
-                Ok(Request::Commit(commit)) => server.commit((), commit),
+                Ok(Request::Commit(commit)) => server.commit(now, (), commit),
+                Ok(Request::Lock(lock)) => server.lock(now, (), lock),
+                Ok(Request::Release(holder)) => server.release(holder),
                 Ok(Request::Pull(range)) => _ = server.pull(now, &range),
                 Ok(Request::Repair { after, through }) => server.repair(now, after, through),
                 _ => {}
             },
-            1 => server.commit((), contending(&mut input)),
+            1 => server.commit(now, (), contending(&mut input)),
             2 => _ = storing.take().map(|batch| server.stored(now, batch)),
             _ => {
                 now = now + Duration::from_millis(input.byte().into());

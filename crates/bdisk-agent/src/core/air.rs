@@ -18,6 +18,8 @@ use crate::{Error, ErrorKind};
 /// so that the first to ask can answer for all who missed the same.
 const REPAIR_DELAY_US: std::ops::Range<u64> = 30_000..130_000;
 const KEY_REQUEST_INTERVAL: Duration = Duration::from_secs(1);
+pub(super) const UNKNOWN_PROTOCOL: &str =
+    "the server runs a protocol that this agent does not know; upgrade the agent";
 
 /// Which datagrams are worth verifying.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,12 +73,14 @@ impl Core {
             return;
         }
         let mut messages = Vec::new();
-        let accepted =
-            self.screen(now, header).and_then(|()| self.unpacker.push(shard, &mut messages));
-        if let Err(reason) = accepted {
-            return self.stats.count_drop(reason, 1);
-        }
-        self.enter_run(now, (header.epoch, header.run), header.sent_at);
+        let accepted = self
+            .screen(now, header)
+            .and_then(|protocol| self.unpacker.push(shard, &mut messages).map(|()| protocol));
+        let protocol = match accepted {
+            Ok(protocol) => protocol,
+            Err(reason) => return self.stats.count_drop(reason, 1),
+        };
+        self.enter_run(now, (header.epoch, header.run), protocol, header.sent_at);
         self.source.clock.observe(now, header.sent_at);
         self.source.obstacle = None;
         for message in messages {
@@ -85,7 +89,7 @@ impl Core {
         self.advance(now);
     }
 
-    fn screen(&mut self, now: Time, header: &Header) -> Result<(), Dropped> {
+    fn screen(&mut self, now: Time, header: &Header) -> Result<Protocol, Dropped> {
         let (reason, obstacle) = if self.epoch() > Some(header.epoch) {
             (Dropped::Old, "the server is in an earlier epoch than one that was heard before")
         } else if self.run > Some((header.epoch, header.run)) {
@@ -99,13 +103,10 @@ impl Core {
                 Dropped::Old,
                 "the server's signed time is too far behind this host's: a replay, or a wrong clock",
             )
-        } else if Protocol::from_number(header.protocol).is_none() {
-            (
-                Dropped::Unsupported,
-                "the server runs a protocol that this agent does not know; upgrade the agent",
-            )
+        } else if let Some(protocol) = Protocol::from_number(header.protocol) {
+            return Ok(protocol);
         } else {
-            return Ok(());
+            (Dropped::Unsupported, UNKNOWN_PROTOCOL)
         };
         self.source.obstacle = Some(obstacle);
         Err(reason)
@@ -128,12 +129,21 @@ impl Core {
     }
 
     /// Follows the server through a restart or a restore.
-    pub(super) fn enter_run(&mut self, now: Time, run: (u64, u32), server_time: Time) {
-        let Some(previous) = self.run.filter(|&previous| previous < run) else {
-            self.run.get_or_insert(run);
+    pub(super) fn enter_run(
+        &mut self,
+        now: Time,
+        run: (u64, u32),
+        protocol: Protocol,
+        server_time: Time,
+    ) {
+        if Some(run) <= self.run {
             return;
-        };
-        self.run = Some(run);
+        }
+        let is_same_protocol = std::mem::replace(&mut self.source.protocol, protocol) == protocol;
+        for txn in self.txns.values_mut().filter(|txn| !txn.is_submitted()) {
+            txn.validator.restart(protocol);
+        }
+        let Some(previous) = self.run.replace(run) else { return };
         if previous.0 < run.0 {
             let error = Error::new(
                 ErrorKind::Conflict,
@@ -146,7 +156,7 @@ impl Core {
             self.watchers.values_mut().for_each(Watcher::change_epoch);
             (self.floor, self.source.newest) = (Point::default(), Timestamp::ZERO);
             self.start_over(now, server_time);
-        } else if server_time < self.source.clock.latest() {
+        } else if !is_same_protocol || server_time < self.source.clock.latest() {
             self.start_over(now, server_time);
         }
     }

@@ -136,7 +136,11 @@ fn report_cost(report: &Report) -> usize {
         let reads = commit.reads.iter().map(|span| span.bytes().len());
         let writes =
             commit.writes.iter().map(|w| w.key.len() + w.content.value().map_or(0, |v| v.len()));
-        reads.chain(writes).chain([0]).map(|bytes| bytes + BOOKKEEPING_BYTES).sum::<usize>()
+        reads
+            .chain(writes)
+            .chain([commit.precedes.bytes()])
+            .map(|bytes| bytes + BOOKKEEPING_BYTES)
+            .sum::<usize>()
     };
     report.commits.iter().map(commit).sum::<usize>()
         + 16 * report.rejected.len()

@@ -1,11 +1,13 @@
 //! The core's side of the uplink: what its driver tells it, and asks it.
 
+use bdisk_txn::Protocol;
 use bdisk_wire::Time;
 use bdisk_wire::air::Message;
 use bdisk_wire::uplink::{Reply, Request, Tagged, Welcome};
 
 use super::Core;
-use crate::Error;
+use super::air::UNKNOWN_PROTOCOL;
+use crate::{Error, ErrorKind};
 
 impl Core {
     /// Whether there is a reason to connect. An agent that only reads its mirrors never has one.
@@ -33,7 +35,10 @@ impl Core {
                 "the server is in an earlier epoch or run than one that was heard before".into(),
             );
         }
-        self.enter_run(now, (welcome.epoch, welcome.run), welcome.time);
+        let Some(protocol) = Protocol::from_number(welcome.protocol) else {
+            return self.turned_away(&Error::new(ErrorKind::Denied, UNKNOWN_PROTOCOL));
+        };
+        self.enter_run(now, (welcome.epoch, welcome.run), protocol, welcome.time);
         self.source.clock.round_trip(now, asked_at, welcome.time);
         self.source.uplink.connected(welcome.epoch, welcome.position);
     }
@@ -75,7 +80,10 @@ impl Core {
             self.floor.raise(point);
             self.source.uplink.reach(point.position);
         }
-        if let Some(page) = self.source.uplink.reply(now, reply) {
+        if let Some((page, dependencies)) = self.source.uplink.reply(now, reply) {
+            if let (Some(row), Some(dependencies)) = (page.rows.first(), dependencies) {
+                self.source.replica.list(row, dependencies);
+            }
             self.source.clock.observe(now, page.stamp.time);
             self.take(Message::Page(page));
             self.advance(now);

@@ -4,6 +4,7 @@ mod air;
 mod clock;
 mod feed;
 mod link;
+mod locking;
 mod replica;
 mod source;
 mod txn;
@@ -14,6 +15,7 @@ use std::collections::BTreeMap;
 use std::task::{Poll, ready};
 use std::time::Duration;
 
+use bdisk_txn::Protocol;
 use bdisk_wire::air::Notice;
 use bdisk_wire::block::Unpacker;
 use bdisk_wire::uplink::{Point, Request};
@@ -111,6 +113,7 @@ impl Core {
                 feed: Default::default(),
                 replica: Replica::new(config.mirrors.clone(), config.cache_bytes),
                 uplink: Uplink::new(secret),
+                protocol: Protocol::default(),
                 newest: Timestamp::ZERO,
                 started: now,
                 obstacle: None,
@@ -133,7 +136,7 @@ impl Core {
     /// Starts a transaction.
     pub fn begin(&mut self, mode: Mode) -> TxnId {
         self.next_id += 1;
-        self.txns.insert(TxnId(self.next_id), Txn::new(mode, self.floor));
+        self.txns.insert(TxnId(self.next_id), Txn::new(mode, self.floor, &self.source));
         TxnId(self.next_id)
     }
 
@@ -174,6 +177,11 @@ impl Core {
     /// Writes or deletes a key. An error shows at the next step.
     pub fn write(&mut self, id: TxnId, key: Blob, value: Option<Blob>) {
         _ = self.step(id, |txn, source| txn.write(source, key, value).into());
+    }
+
+    /// Asks the server to validate the transaction before those that are due later.
+    pub fn set_deadline(&mut self, id: TxnId, deadline: Time) {
+        self.txns.get_mut(&id).expect("the transaction has not ended").deadline = Some(deadline);
     }
 
     /// Makes the commit fail if `key` was written after `mark`. An error shows at the next step.

@@ -4,6 +4,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use bdisk_text::units::format_duration;
+use bdisk_txn::Protocol;
 use bdisk_wire::air::Stamp;
 use bdisk_wire::uplink::Request;
 use bdisk_wire::{Position, Span, Time, Timestamp};
@@ -24,6 +25,8 @@ pub(super) struct Source {
     pub(super) feed: Feed,
     pub(super) replica: Replica,
     pub(super) uplink: Uplink,
+    /// The server's, once it has been heard.
+    pub(super) protocol: Protocol,
     /// The newest timestamp in any report applied.
     pub(super) newest: Timestamp,
     /// When the agent began to listen for the present history.

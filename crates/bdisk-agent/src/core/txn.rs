@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 use std::task::{Poll, ready};
 use std::time::Duration;
 
-use bdisk_txn::pvto::{Doomed, Validator};
+use bdisk_txn::{Doomed, Finish, Level, Options, Provenance, Validator};
 use bdisk_wire::uplink::{Commit, Point, Read, Request, Write};
-use bdisk_wire::{Blob, CommitId, Position, Span, Time, Timestamp, limits};
+use bdisk_wire::{Blob, Position, Span, Time, Timestamp, limits};
 
+use super::locking::Locking;
 use super::replica::{Need, View};
 use super::source::{Fetch, Source, sealed_at};
 use super::uplink::{CallId, unknown};
@@ -20,6 +21,8 @@ pub enum Mode {
     Snapshot,
     /// The latest versions, so that a write has the best chance.
     Update,
+    /// The latest versions, without the right to write, and so without locks.
+    Latest(Level),
 }
 
 #[derive(Clone, Copy)]
@@ -41,6 +44,10 @@ pub(super) struct Txn {
     write_bytes: usize,
     unchanged: BTreeMap<Blob, Position>,
     fetch: Option<Fetch>,
+    locking: Locking,
+    /// When it first asked for a lock. It does not see the commits that began later.
+    dated_at: Option<Time>,
+    pub(super) deadline: Option<Time>,
     /// The commit, once it is with the uplink.
     call: Option<CallId>,
     /// Once set, everything fails with it.
@@ -56,17 +63,27 @@ impl From<Doomed> for Error {
 }
 
 impl Txn {
-    pub(super) fn new(mode: Mode, floor: Point) -> Self {
+    pub(super) fn new(mode: Mode, floor: Point, source: &Source) -> Self {
+        let options = Options {
+            floor: floor.timestamp,
+            level: if let Mode::Latest(level) = mode { level } else { Level::Serializable },
+            may_ask: source.config.has_uplink,
+            may_write: source.config.has_uplink && mode == Mode::Update,
+            ..Options::default()
+        };
         Self {
             mode,
             floor,
-            validator: Validator::new(floor.timestamp),
+            validator: Validator::new(source.protocol, options),
             snapshot: None,
             found: BTreeMap::new(),
             writes: BTreeMap::new(),
             write_bytes: 0,
             unchanged: BTreeMap::new(),
             fetch: None,
+            locking: Locking::default(),
+            dated_at: None,
+            deadline: None,
             call: None,
             failure: None,
         }
@@ -84,7 +101,7 @@ impl Txn {
     pub(super) fn age(&self, now: Time, source: &Source) -> Option<Duration> {
         match self.snapshot {
             Some(snapshot) => Some(source.clock.age(now, snapshot.current_at)),
-            None => source.age(now),
+            None => source.age(now).max(self.dated_at.map(|dated_at| now.since(dated_at))),
         }
     }
 
@@ -106,7 +123,7 @@ impl Txn {
         }
         let view = ready!(match self.mode {
             Mode::Snapshot => self.view_snapshot(now, source, span),
-            Mode::Update => self.view_latest(now, source, span),
+            Mode::Update | Mode::Latest(_) => self.view_latest(now, source, span),
         })?;
         source.release(now, &mut self.fetch);
 
@@ -119,7 +136,7 @@ impl Txn {
         };
         let mut entries: Vec<_> = view.rows.into_iter().map(entry).collect();
         match span {
-            Span::Key(key) if self.mode == Mode::Update => {
+            Span::Key(key) if self.mode != Mode::Snapshot => {
                 self.found.insert(key.clone(), entries.first().cloned());
             }
             Span::Prefix(_) if !self.writes.is_empty() => {
@@ -139,17 +156,28 @@ impl Txn {
     fn view_latest(&mut self, now: Time, source: &mut Source, span: &Span) -> Poll<Result<View>> {
         limits::check_transaction(self.validator.read_count() + 1, 0).map_err(Error::invalid)?;
         let stamp = source.fresh_stamp(now)?;
+        ready!(self.locking.poll(source, &mut self.validator))?;
+        let at = self.validator.read_point();
         // Asked for even before the server is heard: the answer to a pull has a stamp too.
-        let view = source.view(now, &mut self.fetch, span, span, Timestamp::MAX);
+        let view = source.view(now, &mut self.fetch, span, span, at.timestamp);
         let stamp = ready!(stamp);
         self.validator.check(stamp.seal)?;
-        match view {
-            Ok(view) if stamp.position >= self.floor.position => {
-                self.validator.read(span, view.seen)?;
-                Poll::Ready(Ok(view))
-            }
-            _ => Poll::Pending,
+        let view = match view {
+            Ok(view) => view,
+            Err(Need::Data(_)) => return Poll::Pending,
+            Err(Need::Later(_)) => return Poll::Ready(Err(Doomed.into())),
+        };
+        // The data comes first, so that no lock is held while a page comes round.
+        if self.locking.ask(source, &mut self.validator, Some(span)).is_pending() {
+            self.dated_at.get_or_insert(now);
+            return Poll::Pending;
         }
+        if stamp.position < self.floor.position.max(at.position) {
+            return Poll::Pending;
+        }
+        let dependencies = source.replica.dependencies(span, view.seen.version);
+        self.validator.read(span, view.seen, Provenance { dependencies, lapsed: None })?;
+        Poll::Ready(Ok(view))
     }
 
     fn view_snapshot(&mut self, now: Time, source: &mut Source, span: &Span) -> Poll<Result<View>> {
@@ -192,7 +220,7 @@ impl Txn {
                 // It waits at a fixed snapshot, or new invalidations could keep it waiting for ever.
                 Err(Need::Data(_)) => return Poll::Pending,
                 Err(Need::Later(to)) => {
-                    self.snapshot = Some(ready!(self.move_snapshot(snapshot, to, sealed))?)
+                    self.snapshot = Some(ready!(self.move_snapshot(source, snapshot, to, sealed))?)
                 }
             }
         }
@@ -201,6 +229,7 @@ impl Txn {
     /// Moves the snapshot forward, if all that it has read still holds there.
     fn move_snapshot(
         &self,
+        source: &Source,
         from: Snapshot,
         to: Timestamp,
         sealed: Snapshot,
@@ -209,17 +238,22 @@ impl Txn {
             Poll::Ready(Err(Doomed.into()))
         } else if sealed.at < to {
             Poll::Pending
+        } else if self.validator.holds_at(sealed.at) {
+            Poll::Ready(Ok(sealed))
+        } else if source.protocol.orders_by_timestamp() {
+            Poll::Ready(Ok(Snapshot { at: to, ..from }))
         } else {
-            Poll::Ready(Ok(if self.validator.holds_at(sealed.at) {
-                sealed
-            } else {
-                Snapshot { at: to, ..from }
-            }))
+            Poll::Ready(Err(Doomed.into()))
         }
     }
 
-    pub(super) fn write(&mut self, source: &Source, key: Blob, value: Option<Blob>) -> Result<()> {
-        if self.mode == Mode::Snapshot {
+    pub(super) fn write(
+        &mut self,
+        source: &mut Source,
+        key: Blob,
+        value: Option<Blob>,
+    ) -> Result<()> {
+        if self.mode != Mode::Update {
             return Err(Error::invalid("a read-only transaction cannot write"));
         }
         check_uplink(source)?;
@@ -231,7 +265,12 @@ impl Txn {
             self.write_bytes -= key.len() + value_len(&replaced);
         }
         limits::check_transaction(self.writes.len(), self.write_bytes).map_err(Error::invalid)?;
-        Ok(self.validator.write(&key, seal(source))?)
+        self.validator.write(&key, seal(source))?;
+        // A write does not wait for its lock. The next read does, and the commit takes what is left.
+        if self.locking.poll(source, &mut self.validator)?.is_ready() {
+            _ = self.locking.ask(source, &mut self.validator, None);
+        }
+        Ok(())
     }
 
     pub(super) fn require_unchanged(
@@ -240,7 +279,7 @@ impl Txn {
         key: Blob,
         since: Position,
     ) -> Result<()> {
-        if self.mode == Mode::Snapshot {
+        if self.mode != Mode::Update {
             return Err(Error::invalid(
                 "a read-only transaction cannot require keys to be unchanged",
             ));
@@ -255,34 +294,41 @@ impl Txn {
     pub(super) fn commit(&mut self, now: Time, source: &mut Source) -> Poll<Result<Option<Point>>> {
         source.release(now, &mut self.fetch);
         if self.call.is_none() && self.writes.is_empty() && self.unchanged.is_empty() {
-            if self.mode == Mode::Snapshot || self.validator.commit_read_only(seal(source))? {
-                return Poll::Ready(Ok(None));
+            let finish = match self.mode {
+                Mode::Snapshot => Finish::Here,
+                Mode::Update | Mode::Latest(_) => self.validator.finish_read_only(seal(source))?,
+            };
+            match finish {
+                Finish::Here => return Poll::Ready(Ok(None)),
+                Finish::Later => {
+                    _ = source.fresh_stamp(now)?;
+                    return Poll::Pending;
+                }
+                Finish::AtServer => {}
             }
-            _ = source.fresh_stamp(now)?;
-            return Poll::Pending;
         }
         let call = match self.call {
             Some(call) => call,
             None => {
-                let request = Request::Commit(self.request(source)?);
+                ready!(self.locking.poll_first(source, &mut self.validator))?;
+                let request = Request::Commit(self.request(now, source)?);
                 *self.call.insert(source.uplink.call(now, request))
             }
         };
-        source.uplink.poll(call).map_ok(Some)
+        let point = ready!(source.uplink.poll(call))?;
+        self.locking.committed();
+        Poll::Ready(Ok(Some(point)))
     }
 
-    fn request(&mut self, source: &Source) -> Result<Commit> {
+    fn request(&mut self, now: Time, source: &Source) -> Result<Commit> {
         self.validator.check(seal(source))?;
         let unchanged = std::mem::take(&mut self.unchanged).into_iter();
         let writes = std::mem::take(&mut self.writes).into_iter();
         let commit = Commit {
-            id: CommitId(Default::default()),
-            epoch: 0,
-            sent_after: Position(0),
-            floor: self.validator.lower(),
-            reads: self.validator.reads(source.feed.position()),
             unchanged: unchanged.map(|(key, as_of)| Read { span: Span::Key(key), as_of }).collect(),
             writes: writes.map(|(key, value)| Write { key, value }).collect(),
+            due_in_us: self.deadline.map(|deadline| deadline.0.saturating_sub(now.0)),
+            ..self.validator.commit(source.feed.position())
         };
         commit.check_limits().map_err(Error::invalid)?;
         Ok(commit)
@@ -292,6 +338,9 @@ impl Txn {
     pub(super) fn time_out(&mut self, source: &mut Source) -> Error {
         let cause = match (self.call, source.uplink.trouble()) {
             (Some(_), trouble) => trouble.unwrap_or("the server did not answer").into(),
+            (None, trouble) if self.locking.is_waiting() => {
+                trouble.unwrap_or("the server did not grant its lock").into()
+            }
             (None, _) if source.feed.stamp().is_none() || source.feed.gap().is_some() => {
                 format!("reports are not arriving; {}", source.advice())
             }
@@ -314,6 +363,7 @@ impl Txn {
     pub(super) fn end(mut self, now: Time, source: &mut Source) {
         source.release(now, &mut self.fetch);
         self.call.map(|call| source.uplink.cancel(call));
+        self.locking.end(now, source, &self.validator);
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bdisk_wire::air::Page;
 use bdisk_wire::uplink::{
-    Conflict, Point, REQUESTS_IN_FLIGHT, Refusal, RefusalKind, Reply, Request, Tagged,
+    Conflict, Dependencies, Point, REQUESTS_IN_FLIGHT, Refusal, RefusalKind, Reply, Request, Tagged,
 };
 use bdisk_wire::{CommitId, Position, Time, Timestamp};
 
@@ -18,6 +18,9 @@ const BUSY_PAUSE: Duration = Duration::from_millis(50);
 /// Names one request until its outcome is taken or it is cancelled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct CallId(u64);
+
+/// A page, and what its one row depends on if the server said.
+type Pulled = (Page, Option<Dependencies>);
 
 struct Call {
     request: Request,
@@ -63,6 +66,19 @@ impl Uplink {
     fn number(&mut self) -> u64 {
         self.next_number += 1;
         self.next_number - 1
+    }
+
+    /// A name for a transaction that takes locks.
+    pub(super) fn holder_id(&mut self) -> CommitId {
+        let number = self.number();
+        CommitId::derive(&self.secret, number)
+    }
+
+    /// Gives up locks, if there is a connection to say so on. Otherwise they expire.
+    pub(super) fn release(&mut self, now: Time, holder: CommitId) {
+        if self.is_connected() {
+            self.call(now, Request::Release(holder));
+        }
     }
 
     /// Queues a request to be sent from `due` on. A commit gets its id and its epoch when it is sent.
@@ -126,6 +142,8 @@ impl Uplink {
 
     pub(super) fn disconnected(&mut self, cause: Option<String>) {
         (self.connected, self.in_flight, self.trouble) = (None, 0, cause);
+        self.calls.retain(|_, call| !matches!(call.request, Request::Release(_)));
+        self.queue.retain(|(_, id)| self.calls.contains_key(id));
         for (&id, call) in self.calls.iter_mut().filter(|(_, call)| call.due.is_none()) {
             (call.due, call.in_doubt) = (Some(Time(0)), true);
             self.queue.insert((Time(0), id));
@@ -168,7 +186,11 @@ impl Uplink {
             self.commits.insert(commit.id, id);
         }
         self.in_flight += 1;
-        Some(Tagged { tag: id.0, body: call.request.clone() })
+        let body = call.request.clone();
+        if matches!(body, Request::Release(_)) {
+            self.calls.remove(&id);
+        }
+        Some(Tagged { tag: id.0, body })
     }
 
     /// Sends a request whose answer nobody waits for, if the connection has room.
@@ -180,19 +202,14 @@ impl Uplink {
     }
 
     /// Takes an answer, and returns the page if it is one.
-    pub(super) fn reply(&mut self, now: Time, reply: Tagged<Reply>) -> Option<Page> {
+    pub(super) fn reply(&mut self, now: Time, reply: Tagged<Reply>) -> Option<Pulled> {
         self.in_flight = self.in_flight.saturating_sub(1);
         let id = CallId(reply.tag);
         let in_doubt = self.calls.get(&id).filter(|call| call.due.is_none())?.in_doubt;
         let outcome = match reply.body {
-            Reply::Accepted(point) | Reply::Synced(point) => Ok(point),
-            Reply::Page(page) => {
-                self.finish(
-                    id,
-                    Ok(Point { position: page.stamp.position, timestamp: Timestamp::ZERO }),
-                );
-                return Some(page);
-            }
+            Reply::Accepted(point) | Reply::Synced(point) | Reply::Granted(point) => Ok(point),
+            Reply::Page(page) => return Some(self.pulled(id, page, None)),
+            Reply::Listed(page, list) => return Some(self.pulled(id, page, Some(list))),
             Reply::Rejected(conflict) => Err(rejected(conflict)),
             Reply::Forgotten(_) if in_doubt => {
                 Err(unknown(&"its answer was lost, too many commits ago"))
@@ -215,7 +232,12 @@ impl Uplink {
         None
     }
 
-    fn send_again(&mut self, id: CallId, due: Time) -> Option<Page> {
+    fn pulled(&mut self, id: CallId, page: Page, list: Option<Dependencies>) -> Pulled {
+        self.finish(id, Ok(Point { position: page.stamp.position, timestamp: Timestamp::ZERO }));
+        (page, list)
+    }
+
+    fn send_again(&mut self, id: CallId, due: Time) -> Option<Pulled> {
         self.calls.get_mut(&id)?.due = Some(due);
         self.queue.insert((due, id));
         None
@@ -248,6 +270,10 @@ fn rejected(conflict: Conflict) -> Error {
         Conflict::TooOld => {
             (ErrorKind::Conflict, "what it read is too old to validate; run it again")
         }
+        Conflict::Expired => (
+            ErrorKind::Conflict,
+            "its locks expired, or the server restarted; run it again, within the schedule's lock_timeout",
+        ),
         Conflict::Changed => (ErrorKind::Changed, "a key that had to be unchanged was written"),
     };
     Error::new(kind, format!("the server rejected the transaction: {cause}"))

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::task::Poll;
 
+use bdisk_txn::Sequencer;
 use bdisk_wire::air::{Committed, Stamp};
 use bdisk_wire::{Blob, Position, Span, Time, Timestamp};
 
@@ -32,7 +33,7 @@ pub(super) struct Watcher {
     span: Span,
     fetch: Option<Fetch>,
     /// The keys that each commit wrote.
-    queue: BTreeMap<(Timestamp, Position), Vec<Blob>>,
+    queue: Sequencer<Vec<Blob>>,
     queued_keys: usize,
     catch_up: Option<CatchUp>,
     /// The version of each key as last told; `None` before the first event.
@@ -49,7 +50,7 @@ impl Watcher {
         Self {
             span: Span::Prefix(prefix),
             fetch: None,
-            queue: BTreeMap::new(),
+            queue: Sequencer::default(),
             queued_keys: 0,
             catch_up: Some(CatchUp { from, at: None }),
             told: None,
@@ -63,7 +64,7 @@ impl Watcher {
     pub(super) fn pin(&self) -> Option<Timestamp> {
         match self.catch_up {
             Some(catch_up) => catch_up.at,
-            None => self.queue.keys().next().map(|&(timestamp, _)| timestamp),
+            None => self.queue.oldest(),
         }
     }
 
@@ -74,15 +75,15 @@ impl Watcher {
         self.queued_keys += keys.len();
         if self.queued_keys > QUEUED_KEYS {
             self.lose_track(newest);
-        } else if !keys.is_empty() {
-            self.queue.insert((commit.timestamp, position), keys);
+        } else {
+            self.queue.push(commit, position, (!keys.is_empty()).then_some(keys));
         }
     }
 
     pub(super) fn lose_track(&mut self, newest: Timestamp) {
         let from = self.catch_up.map_or(newest, |catch_up| catch_up.from.max(newest));
         self.catch_up = Some(CatchUp { from, at: None });
-        self.queue.clear();
+        self.queue = Sequencer::default();
         self.queued_keys = 0;
     }
 
@@ -139,7 +140,7 @@ impl Watcher {
     fn advance(&mut self, now: Time, source: &mut Source, stamp: &Stamp) -> Progress {
         loop {
             let is_first = self.told.is_none();
-            let changes = match (self.catch_up, self.queue.keys().next()) {
+            let changes = match (self.catch_up, self.queue.first(stamp.seal)) {
                 (Some(CatchUp { from, .. }), _) if stamp.seal < from => return Progress::Waiting,
                 (Some(CatchUp { from, at }), _) => {
                     let at = at.unwrap_or(stamp.seal);
@@ -147,10 +148,8 @@ impl Watcher {
                     let view = source.view(now, &mut self.fetch, &self.span, &self.span, at);
                     view.map(|view| self.compare(view, at))
                 }
-                (None, Some(&place)) if place.0 <= stamp.seal => {
-                    self.next_commit(now, source, place)
-                }
-                (None, _) => return Progress::Current,
+                (None, Some(_)) => self.next_commit(now, source, stamp.seal),
+                (None, None) => return Progress::Current,
             };
             match changes {
                 Ok(changes) if is_first || !changes.is_empty() => {
@@ -167,23 +166,29 @@ impl Watcher {
         &mut self,
         now: Time,
         source: &mut Source,
-        place: (Timestamp, Position),
+        seal: Timestamp,
     ) -> Result<Vec<Change>, Need> {
+        let Some((timestamp, keys)) = self.queue.first(seal) else { return Ok(Vec::new()) };
         let read = |key: &Blob| {
-            let view =
-                source.view(now, &mut self.fetch, &self.span, &Span::Key(key.clone()), place.0)?;
+            let view = source.view(
+                now,
+                &mut self.fetch,
+                &self.span,
+                &Span::Key(key.clone()),
+                timestamp,
+            )?;
             Ok(Change {
                 key: key.clone(),
                 value: view.rows.into_iter().next().map(|(.., value)| value),
             })
         };
-        let mut changes = self.queue[&place].iter().map(read).collect::<Result<Vec<_>, _>>()?;
-        self.queue.remove(&place);
+        let mut changes = keys.iter().map(read).collect::<Result<Vec<_>, _>>()?;
+        self.queue.pop();
         self.queued_keys -= changes.len();
         let told = self.told.get_or_insert_default();
         // Deleting what was absent changes nothing.
         changes.retain(|change| match change.value {
-            Some(_) => told.insert(change.key.clone(), place.0) != Some(place.0),
+            Some(_) => told.insert(change.key.clone(), timestamp) != Some(timestamp),
             None => told.remove(&change.key).is_some(),
         });
         Ok(changes)
@@ -202,8 +207,10 @@ impl Watcher {
         changes.extend(before.into_keys().map(|key| Change { key, value: None }));
         changes.sort_by(|a, b| a.key.cmp(&b.key));
 
-        self.queue.retain(|&(timestamp, _), _| timestamp > at);
-        self.queued_keys = self.queue.values().map(Vec::len).sum();
+        while let Some((_, keys)) = self.queue.first(at) {
+            self.queued_keys -= keys.len();
+            self.queue.pop();
+        }
         self.catch_up = None;
         changes
     }

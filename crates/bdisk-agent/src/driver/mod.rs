@@ -50,6 +50,16 @@ impl Shared {
         work(&mut self.core.lock())
     }
 
+    /// Works on the core in a way that may leave something to send.
+    pub(crate) fn act(&self, work: impl FnOnce(&mut Core)) {
+        let mut core = self.core.lock();
+        let before = core.uplink_deadline();
+        work(&mut core);
+        if core.uplink_deadline() != before {
+            self.talker.notify_one();
+        }
+    }
+
     /// Gives the core an input, and wakes whoever waits for one.
     fn input(&self, input: impl FnOnce(&mut Core, Time)) {
         let mut core = self.core.lock();

@@ -113,7 +113,9 @@ pub(crate) fn patient(ticket: Ticket) -> Builder {
 
 fn slow(schedule: &str) -> Schedule {
     let rate = if schedule.contains("rate =") { "" } else { "rate = \"4mbit\"\n" };
-    Schedule::parse(&format!("{rate}{schedule}")).unwrap()
+    // Under `mvt`, a test that interleaves transactions waits this out where one blocks another.
+    let locks = if schedule.contains("lock_timeout") { "" } else { "lock_timeout = \"200ms\"\n" };
+    Schedule::parse(&format!("{rate}{locks}{schedule}")).unwrap()
 }
 
 fn own_groups() -> Groups {

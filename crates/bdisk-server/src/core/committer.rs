@@ -3,11 +3,12 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use bdisk_txn::Certifier;
-use bdisk_wire::uplink::{Commit, Point, RefusalKind, Reply};
+use bdisk_txn::{Certifier, Placed, Setback, Settings};
+use bdisk_wire::uplink::{Commit, Dependencies, Lock, Point, RefusalKind, Reply};
 use bdisk_wire::{CommitId, Time, Timestamp};
 
 use super::air::Room;
+use super::queue::{Ask, Queue};
 use super::receipts::Receipts;
 use crate::Status;
 use crate::store::{Accepted, Batch, Receipt};
@@ -27,7 +28,7 @@ pub(super) struct Committer<T> {
     /// The last position and newest timestamp given out.
     certified: Point,
     durable: Point,
-    waiting: VecDeque<(T, Commit)>,
+    waiting: Queue<T>,
     in_flight: Option<InFlight<T>>,
     replies: VecDeque<(T, Reply)>,
     unreported_rejections: Vec<CommitId>,
@@ -53,7 +54,7 @@ impl<T> Committer<T> {
             receipts: Receipts::new(receipts, last.position),
             certified: last,
             durable: last,
-            waiting: VecDeque::new(),
+            waiting: Queue::default(),
             in_flight: None,
             replies: VecDeque::new(),
             unreported_rejections: Vec::new(),
@@ -67,11 +68,44 @@ impl<T> Committer<T> {
         }
     }
 
-    pub(super) fn submit(&mut self, asker: T, commit: Commit) {
+    pub(super) fn submit(&mut self, now: Time, asker: T, commit: Commit) {
         match self.screen(&commit) {
             Some(reply) => self.replies.push_back((asker, reply)),
-            None => self.waiting.push_back((asker, commit)),
+            None => self.waiting.push(now, asker, commit),
         }
+    }
+
+    /// Locks are not stored, so they need not wait for a batch.
+    pub(super) fn lock(&mut self, now: Time, asker: T, mut lock: Lock) {
+        let reply = match &self.failure {
+            Some(cause) => RefusalKind::Failed.because(cause).into(),
+            None => match self.certifier.lock(now, &lock) {
+                Ok(point) => Reply::Granted(point),
+                Err(Setback::Rejected(conflict)) => Reply::Rejected(conflict),
+                Err(Setback::Blocked(wait)) => {
+                    lock.holder.timestamp = wait.turn;
+                    return self.waiting.block(wait, asker, Ask::Lock(lock));
+                }
+            },
+        };
+        self.replies.push_back((asker, reply));
+    }
+
+    pub(super) fn release(&mut self, holder: CommitId) {
+        self.certifier.release(holder);
+    }
+
+    /// Takes up the requests that are no longer blocked.
+    fn resume(&mut self, now: Time) {
+        while let Some(blocker) = self.certifier.poll_freed() {
+            for (asker, lock) in self.waiting.unblock(blocker) {
+                self.lock(now, asker, lock);
+            }
+        }
+    }
+
+    pub(super) fn dependencies(&self, key: &[u8]) -> Option<Dependencies> {
+        self.certifier.dependencies(key)
     }
 
     /// The answer to a commit that must not reach the certifier.
@@ -105,24 +139,38 @@ impl<T> Committer<T> {
     }
 
     pub(super) fn poll_batch(&mut self, now: Time, mut room: Room) -> Option<Batch> {
+        self.seal(now);
+        self.resume(now);
         if self.in_flight.is_some() || self.closed {
             return None;
         }
         let mut commits = Vec::new();
         let mut answers = Vec::new();
         while !room.is_full()
-            && let Some((asker, commit)) = self.waiting.pop_front()
+            && let Some((asker, commit)) = self.waiting.pop()
         {
-            let reply = match self.decide(now, &commit) {
-                Ok(point) => {
-                    let accepted = Accepted::new(commit, point);
+            if let Some(reply) = self.recall(&commit) {
+                answers.push((asker, reply));
+                continue;
+            }
+            let position = self.certified.position.next();
+            match self.certifier.certify(now, &commit, position) {
+                Ok(Placed { timestamp, precedes }) => {
+                    let point = Point { position, timestamp };
+                    let accepted = Accepted::new(commit, point, precedes);
+                    self.accept(&accepted);
                     room.take(&accepted);
                     commits.push(accepted);
-                    Reply::Accepted(point)
+                    answers.push((asker, Reply::Accepted(point)));
                 }
-                Err(reply) => *reply,
-            };
-            answers.push((asker, reply));
+                Err(Setback::Rejected(conflict)) => {
+                    self.rejected += 1;
+                    self.unreported_rejections.push(commit.id);
+                    answers.push((asker, Reply::Rejected(conflict)));
+                }
+                Err(Setback::Blocked(wait)) => self.waiting.block(wait, asker, Ask::Commit(commit)),
+            }
+            self.resume(now);
         }
         let Some(lowest) = commits.iter().map(|commit| commit.receipt.point.timestamp).min() else {
             self.replies.extend(answers);
@@ -132,26 +180,21 @@ impl<T> Committer<T> {
         Some(Batch { commits, records: Vec::new(), last: self.certified })
     }
 
-    /// The place of a new commit, or the answer to one that is not applied now.
-    fn decide(&mut self, now: Time, commit: &Commit) -> Result<Point, Box<Reply>> {
+    /// The answer to a commit that was applied before, or may have been.
+    fn recall(&mut self, commit: &Commit) -> Option<Reply> {
         if let Some(point) = self.receipts.get(commit.id) {
             self.duplicates += 1;
-            return Err(Reply::Accepted(point).into());
+            return Some(Reply::Accepted(point));
         }
-        if !self.receipts.reach_back_to(commit.sent_after) {
-            return Err(Reply::Forgotten(self.durable.position).into());
-        }
-        let position = self.certified.position.next();
-        let timestamp = self.certifier.certify(now, commit, position).map_err(|conflict| {
-            self.rejected += 1;
-            self.unreported_rejections.push(commit.id);
-            Reply::Rejected(conflict)
-        })?;
-        let point = Point { position, timestamp };
-        self.dated_back += u64::from(timestamp <= self.certified.timestamp);
-        self.certified.raise(point);
-        self.receipts.add(Receipt { id: commit.id, point });
-        Ok(point)
+        let is_known = self.receipts.reach_back_to(commit.sent_after);
+        (!is_known).then_some(Reply::Forgotten(self.durable.position))
+    }
+
+    fn accept(&mut self, Accepted { receipt, precedes, .. }: &Accepted) {
+        let is_last = receipt.point.timestamp > self.certified.timestamp && precedes.reach() == 0;
+        self.dated_back += u64::from(!is_last);
+        self.certified.raise(receipt.point);
+        self.receipts.add(*receipt);
     }
 
     pub(super) fn stored(&mut self, batch: &Batch) {
@@ -173,16 +216,22 @@ impl<T> Committer<T> {
             };
             self.replies.push_back((asker, reply));
         }
-        self.failure = Some(cause);
-        for (asker, commit) in std::mem::take(&mut self.waiting) {
-            self.submit(asker, commit);
+        self.failure = Some(cause.clone());
+        for (asker, ask) in std::mem::take(&mut self.waiting).into_asks() {
+            let screened = match ask {
+                Ask::Commit(commit) => self.screen(&commit),
+                Ask::Lock(_) => None,
+            };
+            let reply = screened.unwrap_or_else(|| RefusalKind::Failed.because(&cause).into());
+            self.replies.push_back((asker, reply));
         }
     }
 
     /// What is waiting gets no answer. Its agent sends it again to the next server.
     pub(super) fn close(&mut self) {
         self.closed = true;
-        self.certifier.set_seal_lag(Duration::ZERO);
+        let (seal_lag, lock_timeout) = (Duration::ZERO, Duration::ZERO);
+        self.certifier.configure(&Settings { seal_lag, lock_timeout, ..Settings::default() });
     }
 
     pub(super) fn is_idle(&self) -> bool {
@@ -192,11 +241,11 @@ impl<T> Committer<T> {
     /// The certifier's seal, held below every commit that is not durable.
     pub(super) fn seal(&mut self, now: Time) -> Timestamp {
         let in_flight = self.in_flight.as_ref().map_or(Timestamp::MAX, |batch| batch.lowest);
-        self.certifier.seal(now).min(Timestamp(in_flight.0 - 1))
+        self.certifier.seal(now, Timestamp(in_flight.0 - 1))
     }
 
-    pub(super) fn set_seal_lag(&mut self, seal_lag: Duration) {
-        self.certifier.set_seal_lag(seal_lag);
+    pub(super) fn configure(&mut self, settings: &Settings) {
+        self.certifier.configure(settings);
     }
 
     pub(super) fn durable(&self) -> Point {

@@ -2,13 +2,14 @@
 
 mod air;
 mod committer;
+mod queue;
 mod receipts;
 
 use bdisk_schedule::Schedule;
-use bdisk_txn::Protocol;
+use bdisk_txn::{Case, Protocol, Settings};
 use bdisk_wire::block::{Lane, Run, Signer};
-use bdisk_wire::uplink::{Commit, Point, Reply};
-use bdisk_wire::{KeyRange, Position, Time};
+use bdisk_wire::uplink::{Commit, Lock, Point, Reply};
+use bdisk_wire::{CommitId, KeyRange, Position, Span, Time};
 
 use self::air::Broadcaster;
 use self::committer::Committer;
@@ -49,12 +50,13 @@ impl<T> Core<T> {
     /// A server that starts from what its store holds. The protocol and the epoch are those of `run`.
     pub fn new(now: Time, run: &Run, schedule: Schedule, contents: Contents) -> Self {
         let protocol = Protocol::from_number(run.protocol).expect("the driver chose it");
-        let certifier = protocol.certifier(contents.last, schedule.seal_lag);
+        let certifier = protocol.certifier(contents.last, &settings(&schedule));
+        let signer = Signer::new(run);
         Self {
             protocol,
             epoch: run.epoch,
             committer: Committer::new(run.epoch, certifier, contents.last, contents.receipts),
-            air: Broadcaster::new(now, Signer::new(run), schedule, contents.last, contents.rows),
+            air: Broadcaster::new(now, signer, protocol, schedule, contents.last, contents.rows),
         }
     }
 
@@ -65,19 +67,39 @@ impl<T> Core<T> {
 
     /// Changes the schedule. Reports go on without a gap; the disks start a new cycle.
     pub fn reschedule(&mut self, now: Time, schedule: Schedule) {
-        self.committer.set_seal_lag(schedule.seal_lag);
+        self.committer.configure(&settings(&schedule));
         self.air.reschedule(now, schedule);
     }
 
     /// Queues a commit. The driver bounds how many are unanswered.
-    pub fn commit(&mut self, asker: T, commit: Commit) {
-        self.committer.submit(asker, commit);
+    pub fn commit(&mut self, now: Time, asker: T, commit: Commit) {
+        self.committer.submit(now, asker, commit);
+    }
+
+    /// Asks for locks. The answer comes from [`poll_reply`](Self::poll_reply), once there is one.
+    pub fn lock(&mut self, now: Time, asker: T, lock: Lock) {
+        self.committer.lock(now, asker, lock);
+    }
+
+    /// Gives up the locks of a transaction that will not commit.
+    pub fn release(&mut self, holder: CommitId) {
+        self.committer.release(holder);
     }
 
     /// The first page of a range, as of the last report.
     pub fn pull(&mut self, now: Time, range: &KeyRange) -> Reply {
         self.air.seal(self.committer.seal(now));
-        Reply::Page(self.air.pull(now, range))
+        let page = self.air.pull(now, range);
+        let dependencies = match &page.rows[..] {
+            [row] if Span::Key(row.key.clone()).range() == *range => {
+                self.committer.dependencies(&row.key)
+            }
+            _ => None,
+        };
+        match dependencies {
+            Some(dependencies) => Reply::Listed(page, dependencies),
+            None => Reply::Page(page),
+        }
     }
 
     /// The last commit and the newest timestamp that are durable.
@@ -109,7 +131,7 @@ impl<T> Core<T> {
         self.committer.fail(cause);
     }
 
-    /// The next answer to a commit.
+    /// The next answer to a commit or a request for locks.
     pub fn poll_reply(&mut self) -> Option<(T, Reply)> {
         self.committer.poll_reply()
     }
@@ -146,5 +168,15 @@ impl<T> Core<T> {
         self.committer.describe(&mut status);
         self.air.describe(&mut status);
         status
+    }
+}
+
+fn settings(schedule: &Schedule) -> Settings {
+    Settings {
+        seal_lag: schedule.seal_lag,
+        window: schedule.dependency_window,
+        case: if schedule.mvt_case == 1 { Case::One } else { Case::Several },
+        lock_timeout: schedule.lock_timeout,
+        ..Settings::default()
     }
 }

@@ -4,6 +4,7 @@ mod embedded;
 
 use std::io;
 
+use bdisk_wire::air::Precedes;
 use bdisk_wire::uplink::{Commit, Point, Write};
 use bdisk_wire::{Blob, CommitId, Span, Timestamp};
 use serde::{Deserialize, Serialize};
@@ -40,15 +41,17 @@ pub struct Accepted {
     pub reads: Vec<Span>,
     /// What it wrote, in key order.
     pub writes: Vec<Write>,
+    /// The earlier commits that it is ordered before. This is reported, not stored.
+    pub precedes: Precedes,
 }
 
 impl Accepted {
-    pub(crate) fn new(commit: Commit, point: Point) -> Self {
+    pub(crate) fn new(commit: Commit, point: Point, precedes: Precedes) -> Self {
         let Commit { id, reads, unchanged, writes, .. } = commit;
         let is_written = |span: &Span| matches!(span, Span::Key(key) if writes.binary_search_by(|w| w.key.cmp(key)).is_ok());
         let reads = reads.into_iter().chain(unchanged).map(|read| read.span);
         let reads = reads.filter(|span| !is_written(span)).collect();
-        Self { receipt: Receipt { id, point }, reads, writes }
+        Self { receipt: Receipt { id, point }, reads, writes, precedes }
     }
 }
 

@@ -9,11 +9,9 @@ use std::time::Duration;
 
 use bdisk_net::frame;
 use bdisk_net::tls::ServerStream;
-use bdisk_wire::Span;
 use bdisk_wire::limits::{self, MESSAGE_BYTES};
-use bdisk_wire::uplink::{
-    Commit, REQUESTS_IN_FLIGHT, Refusal, RefusalKind, Reply, Request, Tagged,
-};
+use bdisk_wire::uplink::{REQUESTS_IN_FLIGHT, Refusal, RefusalKind, Reply, Request, Tagged};
+use bdisk_wire::{Blob, Span};
 use tokio::io::AsyncRead;
 use tokio::sync::{Semaphore, mpsc, watch};
 
@@ -135,7 +133,14 @@ impl Connection<'_> {
             RefusalKind::Invalid.because(cause)
         })?;
         match &request {
-            Request::Commit(commit) => self.check_rights(commit)?,
+            Request::Commit(commit) => {
+                commit.check_limits().map_err(|exceeded| RefusalKind::Invalid.because(exceeded))?;
+                self.check_rights(commit.writes.iter().map(|write| &write.key))?
+            }
+            Request::Lock(lock) => {
+                lock.check_limits().map_err(|exceeded| RefusalKind::Invalid.because(exceeded))?;
+                self.check_rights(lock.writes.iter())?
+            }
             // An edge may be the successor of the longest key.
             Request::Pull(range)
                 if range.start.bytes().len().max(range.end.bytes().len())
@@ -153,15 +158,14 @@ impl Connection<'_> {
         Ok(request)
     }
 
-    fn check_rights(&self, commit: &Commit) -> Result<(), Refusal> {
-        commit.check_limits().map_err(|exceeded| RefusalKind::Invalid.because(exceeded))?;
+    fn check_rights<'k>(&self, mut written: impl Iterator<Item = &'k Blob>) -> Result<(), Refusal> {
         let info = &self.account.info;
-        match commit.writes.iter().find(|write| !info.may_write(&write.key)) {
+        match written.find(|key| !info.may_write(key)) {
             None => Ok(()),
-            Some(write) => Err(RefusalKind::Denied.because(format!(
+            Some(key) => Err(RefusalKind::Denied.because(format!(
                 "the ticket {} may not write {}; it may write the prefixes {:?}",
                 info.name,
-                bdisk_text::escape(&write.key),
+                bdisk_text::escape(key),
                 info.write
             ))),
         }
@@ -173,12 +177,17 @@ impl Connection<'_> {
             WALK_COST_BYTES
         } else if let Request::Commit(commit) = &request {
             commit.bytes().clamp(LEAST_COST_BYTES, CONNECTION_BYTES)
+        } else if let Request::Lock(lock) = &request {
+            let bytes = lock.writes.iter().map(|key| key.len()).sum::<usize>();
+            bytes.clamp(LEAST_COST_BYTES, CONNECTION_BYTES)
         } else {
             LEAST_COST_BYTES
         };
         asker.queued = Some(acquire(&self.account.queue, cost).await);
         let input = match request {
             Request::Commit(commit) => Input::Commit(asker, commit),
+            Request::Lock(lock) => Input::Lock(asker, lock),
+            Request::Release(holder) => Input::Release(asker, holder),
             Request::Pull(range) => {
                 self.shared.pulls.fetch_add(1, Relaxed);
                 Input::Pull(asker, range)
@@ -212,6 +221,7 @@ fn walks_a_range(request: &Request) -> bool {
     match request {
         Request::Pull(_) => true,
         Request::Commit(commit) => commit.all_reads().any(|r| matches!(r.span, Span::Prefix(_))),
+        Request::Lock(lock) => matches!(lock.read, Some(Span::Prefix(_))),
         _ => false,
     }
 }

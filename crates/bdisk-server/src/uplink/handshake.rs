@@ -74,6 +74,7 @@ async fn admit(hello: Option<Vec<u8>>, shared: &Shared) -> Result<(Welcome, Seat
         time,
         key_generation: key.generation,
         key: key.secret.0,
+        protocol: shared.protocol as u8,
     };
     Ok((welcome, seat))
 }

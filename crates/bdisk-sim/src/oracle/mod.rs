@@ -1,8 +1,9 @@
 //! Judges what applications saw against what the disk holds.
 //!
-//! It replays the durable commits of each epoch in timestamp order, and demands that every committed transaction
+//! It replays the durable commits of each epoch in serial order, and demands that every committed transaction
 //! and every watch saw states of that order. It shares no logic with a protocol, and assumes of one only that
-//! versions are the timestamps of their writers and that timestamps give the serial order.
+//! versions are the timestamps of their writers and that timestamps give the serial order, except where a commit
+//! says which earlier ones it precedes.
 
 mod order;
 mod transactions;

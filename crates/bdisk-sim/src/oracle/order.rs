@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use bdisk_wire::uplink::Point;
 use bdisk_wire::{Blob, Timestamp};
 
 use crate::world::{Durable, Epoch, Rows};
@@ -16,8 +17,16 @@ pub(super) struct SerialOrder<'a> {
 
 impl<'a> SerialOrder<'a> {
     pub(super) fn new(epoch: &'a Epoch) -> Self {
-        let mut commits: Vec<_> = epoch.commits.iter().collect();
-        commits.sort_by_key(|commit| commit.point().timestamp);
+        let mut commits = Vec::<&Durable>::new();
+        for commit in &epoch.commits {
+            let Point { position, timestamp } = commit.point();
+            let follows = |other: &&Durable| {
+                other.point().timestamp > timestamp
+                    || commit.accepted.precedes.contains(position.0 - other.point().position.0)
+            };
+            let (behind, ahead): (Vec<_>, Vec<_>) = commits.into_iter().partition(follows);
+            commits = [ahead, vec![commit], behind].concat();
+        }
         let mut states = vec![epoch.base.clone()];
         let mut writers = BTreeMap::<_, Vec<_>>::new();
         for (index, commit) in commits.iter().enumerate() {
@@ -38,6 +47,6 @@ impl<'a> SerialOrder<'a> {
 
     /// No earlier place can show this version.
     pub(super) fn earliest_with(&self, version: Timestamp) -> usize {
-        self.commits.partition_point(|commit| commit.point().timestamp < version)
+        self.commits.iter().position(|commit| commit.point().timestamp == version).unwrap_or(0)
     }
 }

@@ -37,6 +37,12 @@ pub(super) fn check(
             (Outcome::Failed | Outcome::Unknown, None) => continue,
             (Outcome::Local, None) if txn.epoch == 0 => continue,
             (Outcome::Local, None) => (txn.epoch, None),
+            // Some protocols have the server decide for a reader that the agent is unsure of.
+            (Outcome::Accepted(_), None)
+                if !txn.ops.iter().any(|op| matches!(op, Op::Write(_))) =>
+            {
+                (txn.epoch, None)
+            }
             (Outcome::Accepted(_), None) => {
                 return Err(blame("was acknowledged and is not durable"));
             }
@@ -78,7 +84,9 @@ fn find_applied(
     };
     let mut applied = BTreeMap::new();
     for (&epoch, order) in orders {
-        for (index, commit) in order.commits.iter().enumerate() {
+        let updates =
+            order.commits.iter().enumerate().filter(|(_, c)| !c.accepted.writes.is_empty());
+        for (index, commit) in updates {
             let number = number(commit).ok_or_else(|| format!("nobody committed {commit:?}"))?;
             if applied.insert(number, (epoch, index)).is_some() {
                 return Err(format!("transaction {number} was applied twice"));

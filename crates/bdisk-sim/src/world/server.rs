@@ -160,6 +160,7 @@ impl<T> World<T> {
                     time: now,
                     key_generation: KEY_GENERATION,
                     key: BROADCAST_KEY,
+                    protocol: self.host.setup.protocol as u8,
                 };
                 self.send_to_agent(agent, connection, ToAgent::Welcome(encode(&welcome)));
             }
@@ -188,7 +189,12 @@ impl<T> World<T> {
 
     fn dispatch(&mut self, core: &mut Core<Asker>, asker: Asker, request: Request) {
         let reply = match request {
-            Request::Commit(commit) => return core.commit(asker, commit),
+            Request::Commit(commit) => return core.commit(self.now(), asker, commit),
+            Request::Lock(lock) => return core.lock(self.now(), asker, lock),
+            Request::Release(holder) => {
+                core.release(holder);
+                Reply::Done
+            }
             Request::Pull(range) => core.pull(self.now(), &range),
             Request::Sync => Reply::Synced(core.durable()),
             Request::Repair { after, through } => {

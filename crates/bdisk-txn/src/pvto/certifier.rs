@@ -1,13 +1,14 @@
 //! The server half: final validation, and the seal.
 
 use std::collections::VecDeque;
-use std::time::Duration;
 
 use bdisk_wire::uplink::{Commit, Conflict, Point};
 use bdisk_wire::{Position, Span, Time, Timestamp};
 
-use super::history::History;
-use super::{between, touches};
+use super::between;
+use crate::history::History;
+use crate::spans::touches;
+use crate::{Dating, Placed, Setback, Settings};
 
 /// How far the clock moves for each commit: room to halve a gap twelve times.
 const STEP: u64 = 1 << 12;
@@ -27,7 +28,7 @@ pub struct Certifier {
     /// The clock: the newest timestamp given out.
     newest: Timestamp,
     seal: Timestamp,
-    seal_lag: Duration,
+    settings: Settings,
     /// Holds every write above the seal.
     history: History,
     unsealed: VecDeque<Unsealed>,
@@ -36,11 +37,11 @@ pub struct Certifier {
 
 impl Certifier {
     /// Starts with all of the past sealed, which is why nothing else about it has to be stored.
-    pub fn new(start: Point, seal_lag: Duration) -> Self {
+    pub fn new(start: Point, settings: &Settings) -> Self {
         Self {
             newest: start.timestamp,
             seal: start.timestamp,
-            seal_lag,
+            settings: *settings,
             history: History::new(start.position),
             unsealed: VecDeque::new(),
             unsealed_cost: 0,
@@ -48,23 +49,20 @@ impl Certifier {
     }
 
     fn date(&self, commit: &Commit) -> Result<Timestamp, Conflict> {
-        let history = &self.history;
-        if commit.unchanged.iter().any(|r| !history.covers(r) || history.first_missed(r).is_some())
-        {
-            return Err(Conflict::Changed);
-        }
-        if !commit.reads.iter().all(|read| history.covers(read)) {
-            return Err(Conflict::TooOld);
-        }
-        match commit.reads.iter().filter_map(|read| history.first_missed(read)).min() {
-            None => Ok(Timestamp(self.newest.0 + STEP)),
-            Some(upper) if upper <= self.seal => Err(Conflict::Order),
-            Some(upper) => between(self.lower_bound(commit), upper).ok_or(Conflict::Order),
-        }
+        self.history.screen(commit)?;
+        let upper = commit.reads.iter().flat_map(|read| self.history.missed(read)).min();
+        let timestamp = match (self.settings.dating, upper) {
+            (_, Some(upper)) if upper <= self.seal => None,
+            (Dating::Sparse, None) => Some(Timestamp(self.newest.0 + STEP)),
+            (Dating::Sparse, Some(upper)) => between(self.lower_bound(commit), upper),
+            (Dating::Epsilon, _) => Some(Timestamp(self.lower_bound(commit).0 + 1))
+                .filter(|&timestamp| upper.is_none_or(|upper| timestamp < upper)),
+        };
+        timestamp.ok_or(Conflict::Order)
     }
 
     fn lower_bound(&self, commit: &Commit) -> Timestamp {
-        let versions_read = commit.all_reads().filter_map(|read| self.history.last_seen(read));
+        let versions_read = commit.all_reads().flat_map(|read| self.history.seen(read));
         let wts = commit.writes.iter().filter_map(|write| self.history.last_write(&write.key));
         let rts = self
             .unsealed
@@ -78,9 +76,7 @@ impl Certifier {
 
     fn record(&mut self, now: Time, commit: &Commit, point: Point) {
         self.newest = self.newest.max(point.timestamp);
-        for write in &commit.writes {
-            self.seal = self.seal.max(self.history.record(&write.key, point));
-        }
+        self.seal = self.seal.max(self.history.record(commit, point));
         let reads: Vec<_> = commit.all_reads().map(|read| read.span.clone()).collect();
         self.unsealed_cost += 1 + reads.len();
         self.unsealed.push_back(Unsealed { certified_at: now, timestamp: point.timestamp, reads });
@@ -93,26 +89,27 @@ impl crate::Certifier for Certifier {
         now: Time,
         commit: &Commit,
         position: Position,
-    ) -> Result<Timestamp, Conflict> {
-        self.seal(now);
+    ) -> Result<Placed, Setback> {
+        self.seal(now, Timestamp::MAX);
         let timestamp = self.date(commit)?;
         self.record(now, commit, Point { position, timestamp });
-        Ok(timestamp)
+        Ok(timestamp.into())
     }
 
-    fn seal(&mut self, now: Time) -> Timestamp {
+    fn seal(&mut self, now: Time, limit: Timestamp) -> Timestamp {
         while let Some(oldest) = self.unsealed.front() {
-            if now < oldest.certified_at + self.seal_lag && self.unsealed_cost <= UNSEALED_BUDGET {
+            let is_recent = now < oldest.certified_at + self.settings.seal_lag;
+            if is_recent && self.unsealed_cost <= UNSEALED_BUDGET {
                 break;
             }
             self.seal = self.seal.max(oldest.timestamp);
             self.unsealed_cost -= 1 + oldest.reads.len();
             self.unsealed.pop_front();
         }
-        self.seal
+        self.seal.min(limit)
     }
 
-    fn set_seal_lag(&mut self, seal_lag: Duration) {
-        self.seal_lag = seal_lag;
+    fn configure(&mut self, settings: &Settings) {
+        self.settings = *settings;
     }
 }

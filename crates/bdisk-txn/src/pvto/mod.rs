@@ -6,21 +6,14 @@
 //! read-only transactions on their own. `docs/transactions.md` says where this departs from the paper, and why.
 
 mod certifier;
-mod history;
-mod validator;
+mod rules;
 
 pub use certifier::Certifier;
-pub use validator::{Doomed, Observation, Validator};
+pub(crate) use rules::Rules;
 
-use bdisk_wire::{Span, Timestamp};
+use bdisk_wire::Timestamp;
 
 /// The timestamp halfway between two others, if any lies between them.
 fn between(lower: Timestamp, upper: Timestamp) -> Option<Timestamp> {
     (upper.0.saturating_sub(lower.0) > 1).then(|| Timestamp(lower.0.midpoint(upper.0)))
-}
-
-/// Whether `span` holds the key of one of `items`, which are in key order.
-fn touches<T>(span: &Span, items: &[T], key: impl Fn(&T) -> &[u8]) -> bool {
-    let first = items.partition_point(|item| key(item) < span.bytes().as_ref());
-    items.get(first).is_some_and(|item| span.contains(key(item)))
 }

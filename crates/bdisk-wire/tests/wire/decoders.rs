@@ -30,6 +30,7 @@ fn report(position: u64) -> Message {
         timestamp: Timestamp(4096),
         reads: vec![Span::Prefix("a".into())],
         writes: vec![Written { key: "b".into(), previous: Timestamp(1), content }],
+        precedes: [1, 9].into_iter().collect(),
     };
     let stamp = Stamp { position: Position(position), ..Stamp::default() };
     Message::Report(Report { stamp, commits: vec![commit; 2], rejected: vec![CommitId([2; 12])] })
@@ -51,6 +52,8 @@ fn commit(writes: usize) -> Request {
         reads: vec![read.clone()],
         unchanged: vec![read],
         writes: vec![Write { key: "b".into(), value: Some("1".into()) }; writes],
+        due_in_us: Some(300),
+        holder: None,
     })
 }
 
@@ -73,7 +76,7 @@ fn replies() -> Vec<Vec<u8>> {
 }
 
 fn greetings() -> Vec<Vec<u8>> {
-    let welcome: Welcome = decode(&[1; 38]).unwrap();
+    let welcome: Welcome = decode(&[1; 39]).unwrap();
     let greetings: [Greeting; 2] = [Ok(welcome), Err(RefusalKind::Denied.because("no"))];
     greetings.iter().map(encode).collect()
 }

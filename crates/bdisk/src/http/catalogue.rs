@@ -70,7 +70,7 @@ pub(super) const SERVER: &[Metric] = &[
     counter("rejected", "Commits rejected for a conflict"),
     counter("duplicates", "Commits that were sent again and answered from their receipt"),
     counter("batches", "Writes to the store"),
-    gauge("waiting_commits", "Commits that wait for the store or for room on the air"),
+    gauge("waiting_commits", "Commits that wait for the store, for room on the air or for locks"),
     counter("reports", "Reports made, heartbeats apart"),
     counter("report_bytes", "Aired as reports and heartbeats"),
     counter("repeat_bytes", "Aired as repeats of reports"),

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use bdisk_wire::air::{Page, Value, Written};
+use bdisk_wire::air::{Page, Row, Value, Written};
+use bdisk_wire::uplink::Dependencies;
 use bdisk_wire::{Blob, Position, Span, Time, Timestamp};
 
 use super::lix::Lix;
@@ -28,6 +29,9 @@ struct Slot {
 pub(super) struct Cache {
     budget_bytes: usize,
     slots: BTreeMap<Blob, Slot>,
+    /// For keys that were pulled with a list: the version that it belongs to, and the list.
+    lists: BTreeMap<Blob, (Timestamp, Dependencies)>,
+    /// Of the slots and their lists.
     slot_bytes: usize,
     wanted: usize,
     versions: Versions,
@@ -42,6 +46,7 @@ impl Cache {
         Self {
             budget_bytes,
             slots: BTreeMap::new(),
+            lists: BTreeMap::new(),
             slot_bytes: 0,
             wanted: 0,
             versions: Versions::default(),
@@ -79,6 +84,8 @@ impl Cache {
 
     pub(super) fn restart(&mut self, position: Position) {
         self.versions = Versions::default();
+        let lists = std::mem::take(&mut self.lists);
+        self.slot_bytes -= lists.values().map(|(_, list)| list_bytes(list)).sum::<usize>();
         self.slots.values_mut().for_each(|slot| slot.state = State::Wanted(position));
         self.wanted = self.slots.len();
         let idle: Vec<_> =
@@ -122,6 +129,22 @@ impl Cache {
         }
     }
 
+    pub(super) fn list(&mut self, row: &Row, dependencies: Dependencies) {
+        if self.slots.contains_key(&row.key) {
+            self.forget_list(&row.key);
+            self.slot_bytes += list_bytes(&dependencies);
+            self.lists.insert(row.key.clone(), (row.version, dependencies));
+        }
+    }
+
+    pub(super) fn dependencies(&self, key: &Blob, version: Timestamp) -> Option<&Dependencies> {
+        self.lists.get(key).filter(|(listed, _)| *listed == version).map(|(_, list)| list)
+    }
+
+    fn forget_list(&mut self, key: &Blob) {
+        self.slot_bytes -= self.lists.remove(key).map_or(0, |(_, list)| list_bytes(&list));
+    }
+
     pub(super) fn value(&mut self, value: &Value) {
         self.versions.fill(&value.key, value.version, &value.value);
     }
@@ -154,6 +177,7 @@ impl Cache {
             self.wanted -= 1;
         }
         self.slot_bytes -= slot_bytes(key);
+        self.forget_list(key);
         self.versions.remove(key);
         self.lix.forget(key);
     }
@@ -173,4 +197,9 @@ impl Cache {
 
 fn slot_bytes(key: &[u8]) -> usize {
     BOOKKEEPING_BYTES + key.len()
+}
+
+fn list_bytes(list: &Dependencies) -> usize {
+    let writes = list.writes.iter().map(|write| size_of_val(write) + write.0.len());
+    BOOKKEEPING_BYTES + writes.sum::<usize>()
 }

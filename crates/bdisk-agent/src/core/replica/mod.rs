@@ -11,8 +11,9 @@ mod versions;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use bdisk_txn::pvto::Observation;
-use bdisk_wire::air::{Committed, Page, Value};
+use bdisk_txn::Observation;
+use bdisk_wire::air::{Committed, Page, Row, Value};
+use bdisk_wire::uplink::Dependencies;
 use bdisk_wire::{Blob, KeyRange, Position, Span, Time, Timestamp};
 
 use self::cache::Cache;
@@ -131,6 +132,17 @@ impl Replica {
     pub(super) fn page(&mut self, page: &Page) {
         self.all_mirrors_mut().for_each(|mirror| mirror.page(page));
         self.cache.page(page);
+    }
+
+    /// Keeps what a pulled row depends on, for as long as the cache has that version.
+    pub(super) fn list(&mut self, row: &Row, dependencies: Dependencies) {
+        self.cache.list(row, dependencies);
+    }
+
+    /// What this version of a key depends on, if it was pulled with a list.
+    pub(super) fn dependencies(&self, span: &Span, version: Timestamp) -> Option<&Dependencies> {
+        let Span::Key(key) = span else { return None };
+        self.cache.dependencies(key, version)
     }
 
     pub(super) fn value(&mut self, value: &Value) {

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap, VecDeque, btree_map};
 use std::ops::Bound;
 
-use bdisk_txn::pvto::Observation;
+use bdisk_txn::Observation;
 use bdisk_wire::air::{Content, Row};
 use bdisk_wire::{Blob, Span, Timestamp};
 

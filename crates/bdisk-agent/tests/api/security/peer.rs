@@ -34,6 +34,8 @@ pub(super) fn commit(epoch: u64, len: usize) -> Commit {
         reads: Vec::new(),
         unchanged: Vec::new(),
         writes: vec![Write { key: "k".into(), value: Some(vec![b'v'; len].into()) }],
+        due_in_us: None,
+        holder: None,
     }
 }
 

@@ -64,8 +64,16 @@ fn read(agent: &mut Core, now: Time) -> Result<String, ErrorKind> {
 
 fn welcome(agent: &mut Core, now: Time, (epoch, run): (u64, u32)) {
     let position = Position(1);
-    let welcome =
-        Welcome { version: 1, epoch, run, position, time: now, key_generation: 1, key: [0; 32] };
+    let welcome = Welcome {
+        version: 1,
+        epoch,
+        run,
+        position,
+        time: now,
+        key_generation: 1,
+        key: [0; 32],
+        protocol: 0,
+    };
     agent.connected(now, now, &welcome);
 }
 

@@ -10,6 +10,7 @@ mod table;
 use std::time::Duration;
 
 use bdisk_schedule::{Reports, Schedule};
+use bdisk_txn::Protocol;
 use bdisk_wire::air::{Message, Page, Stamp};
 use bdisk_wire::block::{Lane, MAX_SHARDS, Shape, Signer};
 use bdisk_wire::uplink::Point;
@@ -50,6 +51,7 @@ impl Broadcaster {
     pub(super) fn new(
         now: Time,
         signer: Signer,
+        protocol: Protocol,
         schedule: Schedule,
         last: Point,
         rows: Vec<(Blob, Stored)>,
@@ -57,7 +59,7 @@ impl Broadcaster {
         let shard_bytes = signer.shard_bytes(shape(&schedule));
         Self {
             signer,
-            reporter: Reporter::new(now, last),
+            reporter: Reporter::new(now, last, protocol.orders_by_timestamp()),
             repeats: Repeats::new(&schedule.repeats),
             carousel: Carousel::new(now, &schedule, rows, last.timestamp),
             pacer: Pacer::new(now, schedule.rate_bps),

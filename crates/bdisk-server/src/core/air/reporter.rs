@@ -34,7 +34,7 @@ impl Load {
     fn add(&mut self, commit: &Accepted) {
         let reads = commit.reads.iter().map(|span| span.bytes().len() + 2);
         let keys = commit.writes.iter().map(|write| write.key.len() + 10);
-        self.name_bytes += 24 + reads.chain(keys).sum::<usize>();
+        self.name_bytes += 25 + commit.precedes.bytes() + reads.chain(keys).sum::<usize>();
         self.value_bytes +=
             commit.writes.iter().flat_map(|w| &w.value).map(|v| v.len()).sum::<usize>();
     }
@@ -77,6 +77,10 @@ pub(super) struct Reporter {
     pending: Option<Pending>,
     rejected: Vec<CommitId>,
     offered_seal: Timestamp,
+    /// Whether every timestamp below a seal is one too.
+    seals_anywhere: bool,
+    /// The seal of the last stamp.
+    stamped_seal: Timestamp,
     /// The seal of the last report or heartbeat.
     aired_seal: Timestamp,
     /// For reports above the seal: their newest timestamp, and when their first commit was acknowledged.
@@ -87,12 +91,14 @@ pub(super) struct Reporter {
 }
 
 impl Reporter {
-    pub(super) fn new(now: Time, last: Point) -> Self {
+    pub(super) fn new(now: Time, last: Point, seals_anywhere: bool) -> Self {
         Self {
             reported: last,
             pending: None,
             rejected: Vec::new(),
             offered_seal: last.timestamp,
+            seals_anywhere,
+            stamped_seal: last.timestamp,
             aired_seal: last.timestamp,
             unsealed: VecDeque::new(),
             last_report: now,
@@ -136,12 +142,17 @@ impl Reporter {
     /// stored: a server that restarts above that keeps every promise without having stored the seal.
     fn seal(&self) -> Timestamp {
         let pending = self.pending.as_ref().map_or(Timestamp::MAX, |pending| pending.lowest);
-        self.offered_seal.min(self.reported.timestamp).min(Timestamp(pending.0 - 1))
+        match self.reported.timestamp.min(Timestamp(pending.0 - 1)) {
+            limit if self.offered_seal <= limit => self.offered_seal,
+            limit if self.seals_anywhere => limit,
+            _ => self.stamped_seal,
+        }
     }
 
     /// The state that the carousel holds.
     pub(super) fn stamp(&mut self, now: Time, kept_after: Option<Position>) -> Stamp {
         let seal = self.seal();
+        self.stamped_seal = seal;
         while self.unsealed.front().is_some_and(|&(newest, _)| newest <= seal) {
             self.unsealed.pop_front();
         }
@@ -264,5 +275,6 @@ fn apply(
         Written { key: write.key, previous, content }
     });
     let writes = writes.collect();
-    Committed { id: commit.receipt.id, timestamp: version, reads: commit.reads, writes }
+    let Accepted { receipt, reads, precedes, .. } = commit;
+    Committed { id: receipt.id, timestamp: version, reads, writes, precedes }
 }

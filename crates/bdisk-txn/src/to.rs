@@ -1,0 +1,10 @@
+//! Timestamp ordering without partial validation.
+//!
+//! The server is that of [`pvto`](crate::pvto). The agent leaves an update alone until its end, and sends the
+//! lower bound that its reads have raised.
+
+use crate::validator;
+
+pub(crate) struct Rules;
+
+impl validator::Rules for Rules {}
