@@ -61,6 +61,11 @@ pub mod internals {
         builder.attach(tuner.clone(), loss)
     }
 
+    /// Makes later snapshots wait for the seal to pass every commit heard so far. Nothing is sent.
+    pub fn catch_up(agent: &Agent) {
+        agent.0.shared.with(Core::catch_up);
+    }
+
     /// What the server last said of its disks.
     pub fn notice(agent: &Agent) -> Option<bdisk_wire::air::Notice> {
         agent.0.shared.with(|core| core.notice().cloned())

@@ -249,6 +249,11 @@ impl Core {
         Poll::Pending
     }
 
+    /// Makes later transactions see every commit in the reports so far, sealed or not.
+    pub fn catch_up(&mut self) {
+        self.floor.timestamp = self.floor.timestamp.max(self.source.newest);
+    }
+
     /// Forgets a sync.
     pub fn cancel(&mut self, call: CallId) {
         self.source.uplink.cancel(call);
