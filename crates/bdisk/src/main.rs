@@ -1,5 +1,6 @@
 //! The `bdisk` command.
 
+mod ask;
 mod commands;
 mod connect;
 mod exit;

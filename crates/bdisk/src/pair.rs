@@ -44,16 +44,37 @@ impl<'a> From<&'a Entry> for Read<'a> {
     }
 }
 
+/// The value alone of a [`Pair`].
+pub(crate) struct Value<'a>(pub(crate) Option<&'a [u8]>);
+
 impl Serialize for Pair<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut map = serializer.serialize_map(Some(2))?;
-        let fields = [("key", "key_base64", Some(self.key)), ("value", "value_base64", self.value)];
-        for (name, base64_name, bytes) in fields {
-            match bytes.map(|bytes| str::from_utf8(bytes).map_err(|_| bytes)).transpose() {
-                Ok(text) => map.serialize_entry(name, &text)?,
-                Err(bytes) => map.serialize_entry(base64_name, &BASE64_STANDARD.encode(bytes))?,
-            }
-        }
-        map.end()
+        serialize(serializer, &[(KEY, Some(self.key)), (VALUE, self.value)])
     }
+}
+
+impl Serialize for Value<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serialize(serializer, &[(VALUE, self.0)])
+    }
+}
+
+/// The names of a field: for text, and for other bytes.
+type Names = [&'static str; 2];
+
+const KEY: Names = ["key", "key_base64"];
+const VALUE: Names = ["value", "value_base64"];
+
+fn serialize<S: Serializer>(
+    serializer: S,
+    fields: &[(Names, Option<&[u8]>)],
+) -> Result<S::Ok, S::Error> {
+    let mut map = serializer.serialize_map(Some(fields.len()))?;
+    for ([name, base64_name], bytes) in fields {
+        match bytes.map(|bytes| str::from_utf8(bytes).map_err(|_| bytes)).transpose() {
+            Ok(text) => map.serialize_entry(name, &text)?,
+            Err(bytes) => map.serialize_entry(base64_name, &BASE64_STANDARD.encode(bytes))?,
+        }
+    }
+    map.end()
 }

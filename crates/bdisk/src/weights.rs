@@ -5,8 +5,8 @@ use std::path::Path;
 use bdisk_schedule::plan::Weight;
 use bdisk_text::Error;
 use bdisk_text::units::{format_size, parse_size};
+use bdisk_wire::limits::{KEY_BYTES, VALUE_BYTES};
 
-use crate::import::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
 use crate::table::{Column, Dialect, Row, Source, Table, is_decomposed, is_totals_label, quoted};
 
 /// Reads `path`, or standard input for `-`. Each key comes once, with the sum of its weights.
@@ -55,8 +55,8 @@ fn rows(source: &Source) -> Result<Vec<Weight>, Error> {
 
 fn key_of(row: &Row, column: &Column) -> Result<Vec<u8>, Error> {
     let key = row.key(column)?;
-    if key.len() > MAX_KEY_BYTES {
-        let limit = format_size(MAX_KEY_BYTES as u64);
+    if key.len() > KEY_BYTES {
+        let limit = format_size(KEY_BYTES as u64);
         return Err(row.error(format!("no key is longer than {limit}; remove the row")));
     }
     Ok(key.into_owned())
@@ -82,11 +82,11 @@ fn size_of(row: &Row, column: &Column) -> Result<Option<u32>, Error> {
         Err(_) => parse_size(&text).ok(),
     };
     match bytes {
-        Some(bytes) if bytes <= MAX_VALUE_BYTES as u64 => Ok(Some(bytes as u32)),
+        Some(bytes) if bytes <= VALUE_BYTES as u64 => Ok(Some(bytes as u32)),
         _ => Err(row.error(format!(
             "the size {} is not a number of bytes up to {}; write it like 1200 or 4KiB",
             quoted(&text),
-            format_size(MAX_VALUE_BYTES as u64)
+            format_size(VALUE_BYTES as u64)
         ))),
     }
 }

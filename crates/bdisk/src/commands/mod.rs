@@ -1,18 +1,26 @@
 //! One module a subcommand.
 
 mod agent;
+mod backup;
 mod check;
+mod completions;
+mod del;
 mod demo;
 mod doctor;
 mod export;
 mod get;
 mod import;
 mod put;
+mod restore;
 mod scan;
 mod schedule;
 mod serve;
+mod shell;
 mod sim;
+mod status;
 mod swarm;
+mod ticket;
+mod watch;
 
 use crate::output::Output;
 use crate::runtime::block_on;
@@ -29,12 +37,27 @@ pub(crate) enum Command {
     Get(get::Args),
     /// Print the keys under a prefix and their values, from one snapshot
     Scan(scan::Args),
+    /// Print the keys under a prefix, then every transaction on them
+    Watch(watch::Args),
     /// Write keys, as one transaction
     Put(put::Args),
+    /// Delete keys, as one transaction
+    Del(del::Args),
+    /// Run transactions, a command a line
+    Shell(shell::Args),
     /// Load keys and values from a CSV, TSV or JSON file
     Import(import::Args),
     /// Print one snapshot as JSON Lines, which `import` reads
     Export(export::Args),
+    /// Copy a running server's database and keys into a file
+    Backup(backup::Args),
+    /// Make a data directory from a backup, in a new epoch
+    Restore(restore::Args),
+    /// Describe the server, or what can be heard of it
+    Status(status::Args),
+    /// Issue, list and revoke tickets on a running server
+    #[command(subcommand)]
+    Ticket(ticket::Args),
     /// Plan a broadcast schedule, or show what one does
     #[command(subcommand)]
     Schedule(schedule::Args),
@@ -47,6 +70,8 @@ pub(crate) enum Command {
     /// Run the server and agents under virtual time
     #[command(subcommand)]
     Sim(sim::Args),
+    /// Print a script of completions for a shell
+    Completions(completions::Args),
 }
 
 impl Command {
@@ -57,7 +82,15 @@ impl Command {
             Self::Agent(args) => block_on(agent::run(args, out)),
             Self::Get(args) => block_on(get::run(args, out)),
             Self::Scan(args) => block_on(scan::run(args, out)),
+            Self::Watch(args) => block_on(watch::run(args, out)),
             Self::Put(args) => block_on(put::run(args, out)),
+            Self::Del(args) => block_on(del::run(args, out)),
+            Self::Shell(args) => block_on(shell::run(args, out)),
+            Self::Backup(args) => block_on(backup::run(args, out)),
+            Self::Status(args) => block_on(status::run(args, out)),
+            Self::Ticket(args) => block_on(ticket::run(args, out)),
+            Self::Restore(args) => restore::run(args, out),
+            Self::Completions(args) => completions::run(args, out),
             Self::Export(args) => block_on(export::run(args, out)),
             Self::Import(args) => import::run(args, out),
             Self::Schedule(args) => schedule::run(args, out),

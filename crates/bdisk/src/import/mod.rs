@@ -1,7 +1,8 @@
-//! From a file to a checked [`Plan`] of transactions. Nothing here commits.
+//! From a file to a checked [`Plan`] of transactions, which a [`Committer`] sends.
 
 mod batches;
 mod columns;
+mod commit;
 mod date;
 mod doubts;
 mod number;
@@ -13,10 +14,11 @@ use bdisk_text::Error;
 
 use self::batches::{BatchOrder, Batches};
 use self::columns::Columns;
+pub(crate) use self::commit::Committer;
 use self::date::DateOrder;
 use self::doubts::Doubts;
 use self::plan::Draft;
-pub(crate) use self::plan::{MAX_KEY_BYTES, MAX_VALUE_BYTES, Plan};
+pub(crate) use self::plan::Plan;
 use crate::table::{Dialect, Source, Table};
 
 /// How rows become keys, values and transactions.

@@ -5,14 +5,10 @@ use std::ops::Range;
 
 use bdisk_text::Error;
 use bdisk_text::units::format_size;
+use bdisk_wire::limits::{KEY_BYTES, TRANSACTION_BYTES, TRANSACTION_KEYS, VALUE_BYTES};
 
 use super::batches::Ranking;
 use crate::table::quoted;
-
-pub(crate) const MAX_KEY_BYTES: usize = 1 << 10;
-pub(crate) const MAX_VALUE_BYTES: usize = 1 << 20;
-const MAX_TXN_KEYS: usize = 10_000;
-const MAX_TXN_BYTES: usize = 16 << 20;
 
 /// Without `--batch-by`, transactions are small enough not to hold up other writers.
 const CHUNK_KEYS: usize = 1_000;
@@ -29,12 +25,18 @@ pub(crate) struct Plan {
     entries: Vec<Entry>,
     /// Ranges of `entries`.
     transactions: Vec<Range<usize>>,
+    is_ordered: bool,
 }
 
 impl Plan {
     /// The number of pairs in all transactions.
     pub(crate) fn pairs(&self) -> usize {
         self.entries.len()
+    }
+
+    /// Whether the order of the transactions matters. If not, no key is in two of them.
+    pub(super) fn is_ordered(&self) -> bool {
+        self.is_ordered
     }
 
     /// The transactions in the order to commit them, each as its keys and values.
@@ -96,8 +98,8 @@ impl Draft {
                 format!("the {what} is {len} bytes, past the limit of {limit}; shorten it");
             Err(Error::on_line(line, message))
         };
-        let key_len = within("key", prefix.len() + key.len(), MAX_KEY_BYTES)?;
-        let value_len = within("value", value.len(), MAX_VALUE_BYTES)?;
+        let key_len = within("key", prefix.len() + key.len(), KEY_BYTES)?;
+        let value_len = within("value", value.len(), VALUE_BYTES)?;
         if self.bytes.len() as u64 > MAX_PLAN_BYTES {
             let limit = format_size(MAX_PLAN_BYTES);
             return Err(Error::on_line(line, format!("more than {limit} so far; split the file")));
@@ -124,7 +126,10 @@ impl Draft {
                 }
             }
         }
-        (Plan { bytes: self.bytes, entries: self.entries, transactions }, repeats)
+        (
+            Plan { bytes: self.bytes, entries: self.entries, transactions, is_ordered: false },
+            repeats,
+        )
     }
 
     /// Makes a transaction of each batch. Also gives the warning about repeated keys.
@@ -142,21 +147,24 @@ impl Draft {
         let mut start = 0;
         for batch in self.entries.chunk_by(|a, b| a.batch == b.batch) {
             let bytes: usize = batch.iter().map(Entry::len).sum();
-            if batch.len() > MAX_TXN_KEYS || bytes > MAX_TXN_BYTES {
+            if batch.len() > TRANSACTION_KEYS || bytes > TRANSACTION_BYTES {
                 let message = format!(
                     "the batch {} has {} keys and {}, but a transaction holds at most \
-                     {MAX_TXN_KEYS} keys and {}; batch by a finer column, or drop --batch-by",
+                     {TRANSACTION_KEYS} keys and {}; batch by a finer column, or drop --batch-by",
                     quoted(ranking.label(batch[0].batch)),
                     batch.len(),
                     format_size(bytes as u64),
-                    format_size(MAX_TXN_BYTES as u64),
+                    format_size(TRANSACTION_BYTES as u64),
                 );
                 return Err(Error::on_line(batch[0].line, message));
             }
             transactions.push(start..start + batch.len());
             start += batch.len();
         }
-        Ok((Plan { bytes: self.bytes, entries: self.entries, transactions }, repeats))
+        Ok((
+            Plan { bytes: self.bytes, entries: self.entries, transactions, is_ordered: true },
+            repeats,
+        ))
     }
 
     /// Keeps the last of each key in each batch.

@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
-use std::io::{BufRead, BufReader, Read};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{Ipv4Addr, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -126,6 +126,20 @@ impl Cell {
         self.run(&[args, &["--max-age", "2m"]].concat())
     }
 
+    /// Runs a command with `input` on its standard input.
+    pub(crate) fn feed(&self, args: &[&str], input: impl AsRef<[u8]>) -> Run {
+        let mut process = self.spawn(args);
+        // It may end before it has read everything.
+        _ = process.child.stdin.as_mut().unwrap().write_all(input.as_ref());
+        process.wait()
+    }
+
+    /// What the server says of itself.
+    #[track_caller]
+    pub(crate) fn status(&self) -> Value {
+        self.run(&["status", "--json"]).rows().remove(0)
+    }
+
     /// Commits keys and values as one transaction.
     #[track_caller]
     pub(crate) fn put(&self, words: &[&str]) {
@@ -161,6 +175,13 @@ impl Process {
     #[track_caller]
     pub(crate) fn row(&mut self) -> Value {
         serde_json::from_str(&self.line()).unwrap()
+    }
+
+    /// Writes a line to standard input, and waits for the row that answers it.
+    #[track_caller]
+    pub(crate) fn ask(&mut self, line: &str) -> Value {
+        writeln!(self.child.stdin.as_mut().unwrap(), "{line}").unwrap();
+        self.row()
     }
 
     /// Waits for the next line of standard error that has `phrase`.

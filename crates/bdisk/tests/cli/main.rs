@@ -2,13 +2,21 @@
 
 #![cfg(unix)]
 
+mod backup;
 mod check;
 mod demo;
 mod doctor;
+mod durability;
+mod golden;
 mod harness;
 mod http;
+mod import;
 mod import_plan;
+mod keys;
 mod lifecycle;
 mod schedule;
 mod security;
+mod shell;
 mod swarm;
+mod tickets;
+mod watch;
