@@ -15,7 +15,7 @@ pub(crate) struct Args {
     #[arg(allow_negative_numbers = true)]
     prefix: Option<OsString>,
     #[command(flatten)]
-    reading: Reading,
+    pub(super) reading: Reading,
 }
 
 pub(crate) async fn run(args: Args, out: Output) -> anyhow::Result<()> {
@@ -29,8 +29,12 @@ pub(crate) async fn run(args: Args, out: Output) -> anyhow::Result<()> {
 }
 
 impl Args {
+    pub(super) fn prefix(&self) -> &[u8] {
+        self.prefix.as_deref().unwrap_or_default().as_encoded_bytes()
+    }
+
     pub(super) async fn snapshot(&self) -> anyhow::Result<Vec<Entry>> {
-        let prefix = self.prefix.as_deref().unwrap_or_default().as_encoded_bytes();
+        let prefix = self.prefix();
         limits::check_key(prefix)?;
         Ok(self.reading.one_shot(&[prefix]).await?.scan(prefix).await?)
     }

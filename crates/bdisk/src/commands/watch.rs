@@ -1,6 +1,5 @@
 //! `bdisk watch`: the state under a prefix, then every transaction on it.
 
-use std::ffi::OsString;
 use std::time::Duration;
 
 use anyhow::anyhow;
@@ -10,29 +9,20 @@ use serde::Serialize;
 use serde_json::json;
 use tokio::task::block_in_place;
 
-use crate::connect::Reading;
+pub(crate) use super::scan::Args;
 use crate::output::{Output, write_row};
 use crate::pair::Pair;
 use crate::runtime::stop_signal;
 
 const SYNC_TIME: Duration = Duration::from_secs(2);
 
-#[derive(clap::Args)]
-pub(crate) struct Args {
-    /// Only the keys that start with this [default: all]
-    #[arg(allow_negative_numbers = true)]
-    prefix: Option<OsString>,
-    #[command(flatten)]
-    reading: Reading,
-}
-
 pub(crate) async fn run(args: Args, out: Output) -> anyhow::Result<()> {
     let stop = stop_signal();
-    let prefix = args.prefix.unwrap_or_default().into_encoded_bytes();
-    let agent = args.reading.builder()?.mirror(&prefix).connect().await?;
+    let prefix = args.prefix();
+    let agent = args.reading.builder()?.mirror(prefix).connect().await?;
     // So that the first state has every commit acknowledged so far. A watch does without an uplink or a server.
     _ = tokio::time::timeout(SYNC_TIME, agent.sync()).await;
-    let watch = agent.watch(&prefix)?;
+    let watch = agent.watch(prefix)?;
     let patience = args.reading.reach.timeout.unwrap_or(Duration::MAX);
     // In a task of its own, so that a signal ends the command while its reader has stopped reading.
     let printer = tokio::spawn(follow(watch, patience, out));
