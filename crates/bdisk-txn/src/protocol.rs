@@ -32,7 +32,17 @@ pub enum Protocol {
 
 impl Protocol {
     /// Every protocol, each at the index that is its number on the wire.
-    pub const ALL: [Self; 1] = [Self::Pvto];
+    pub const ALL: [Self; 9] = [
+        Self::Pvto,
+        Self::Occ,
+        Self::Pv,
+        Self::To,
+        Self::Sg,
+        Self::Sq,
+        Self::Hybrid,
+        Self::Dependency,
+        Self::Mvt,
+    ];
 
     /// Its name on the command line.
     pub fn name(self) -> &'static str {

@@ -6,6 +6,7 @@ mod cache;
 mod carousel;
 mod gaps;
 mod harness;
+mod protocols;
 mod pvto;
 mod security;
 mod watch;

@@ -100,6 +100,13 @@ fn schedule(rng: &mut Rng) -> Schedule {
         pick(rng, ["0%", "0%", "10%", "50%"]),
         pick(rng, ["[]", "[]", r#"["40ms"]"#, r#"["20ms", "250ms", "1500ms"]"#]),
     );
+    _ = writeln!(
+        text,
+        "dependency_window = {}\nmvt_case = {}\nlock_timeout = {:?}",
+        pick(rng, [0, 2, 32]),
+        rng.u8(1..=2),
+        pick(rng, ["30ms", "200ms", "1s"]),
+    );
     let mut disk = |setting: &str, rng: &mut Rng| {
         let name = text.len();
         let speed = rng.u8(1..=4);

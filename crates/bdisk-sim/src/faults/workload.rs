@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use bdisk_agent::Level;
 use bdisk_agent::internals::Mode;
 use bdisk_wire::{Blob, Span, limits};
 use fastrand::Rng;
@@ -104,7 +105,9 @@ impl Workload {
     /// A slow client only reads, and thinks for long enough to span a gap.
     pub(super) fn program(&self, rng: &mut Rng, may_write: bool, is_slow: bool) -> Program {
         let is_writer = may_write && happens(rng, if is_slow { 0.2 } else { 0.7 });
-        let mode = if is_writer || rng.bool() { Mode::Update } else { Mode::Snapshot };
+        let latest = Mode::Latest(Level::Serializable);
+        let reader = pick(rng, [Mode::Update, latest, Mode::Snapshot, Mode::Snapshot]);
+        let mode = if is_writer { Mode::Update } else { reader };
         let longest_thought = if is_slow { ms(1500) } else { ms(pick(rng, [0, 30, 120])) };
         let mut steps = Vec::new();
         if may_write && happens(rng, 0.05) {

@@ -16,6 +16,13 @@ fn the_first_seeds_pass_and_reach_the_rare_paths() {
 }
 
 #[test]
+fn a_few_seeds_pass_under_every_protocol() {
+    for protocol in Protocol::ALL {
+        assert_eq!(sweep(protocol, 0..6, |result| result.map(drop)), Ok(()), "{protocol:?}");
+    }
+}
+
+#[test]
 fn a_seed_repeats_itself() {
     let results = || [1, 2, 3].map(|seed| run(Protocol::Pvto, seed));
     let first = results();
