@@ -21,6 +21,7 @@ mod repair;
 mod signer;
 mod tree;
 mod unpacker;
+pub mod unverified;
 mod verifier;
 
 pub use header::{Header, Lane};
