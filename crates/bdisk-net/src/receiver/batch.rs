@@ -1,6 +1,7 @@
 //! What one system call received, and the datagrams in it.
 
 use std::io::{self, IoSliceMut};
+use std::net::{IpAddr, SocketAddr};
 use std::{array, fmt, iter, slice};
 
 use quinn_udp::{RecvMeta, UdpSocketState};
@@ -70,6 +71,17 @@ impl fmt::Debug for Batch {
 pub struct Datagrams<'a> {
     messages: iter::Zip<slice::Iter<'a, RecvMeta>, slice::Chunks<'a, u8>>,
     current: slice::Chunks<'a, u8>,
+}
+
+impl<'a> Datagrams<'a> {
+    /// The datagrams of a batch that has not been iterated yet, each after its sender and, where the system tells,
+    /// the group that it was sent to.
+    pub fn addressed(self) -> impl Iterator<Item = (SocketAddr, Option<IpAddr>, &'a [u8])> {
+        self.messages.filter(|(message, _)| message.len > 0).flat_map(|(message, slot)| {
+            let datagrams = slot[..message.len].chunks(message.stride);
+            datagrams.map(|datagram| (message.addr, message.dst_ip, datagram))
+        })
+    }
 }
 
 impl<'a> Iterator for Datagrams<'a> {
