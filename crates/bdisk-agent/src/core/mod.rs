@@ -5,6 +5,7 @@ mod clock;
 mod feed;
 mod link;
 mod locking;
+mod missing;
 mod replica;
 mod source;
 mod txn;
