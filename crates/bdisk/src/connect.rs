@@ -8,6 +8,7 @@ use anyhow::anyhow;
 use bdisk_agent::{Agent, Builder, Ticket, internals};
 use bdisk_text::units::{format_duration, parse_duration, parse_size};
 
+pub(crate) const DEFAULT_TICKET: &str = "bdisk-data/admin.ticket";
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// How to reach a server.
@@ -16,7 +17,7 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 pub(crate) struct Reach {
     /// The ticket: where to listen, whom to trust, and what it may do
     #[arg(long, value_name = "FILE", env = "BDISK_TICKET")]
-    #[arg(default_value = "bdisk-data/admin.ticket")]
+    #[arg(default_value = DEFAULT_TICKET)]
     pub(crate) ticket: PathBuf,
     /// The network interface to listen on [default: the one on the server's network]
     #[arg(long, value_name = "NAME")]

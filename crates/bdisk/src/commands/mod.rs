@@ -20,6 +20,7 @@ mod sim;
 mod status;
 mod swarm;
 mod ticket;
+mod trace;
 mod watch;
 
 use crate::output::Output;
@@ -65,6 +66,9 @@ pub(crate) enum Command {
     Doctor(doctor::Args),
     /// Run many agents in one process, and check what they see
     Swarm(swarm::Args),
+    /// Record the broadcast, look into a recording, or play it again
+    #[command(subcommand)]
+    Trace(trace::Args),
     /// Check that a history of transactions is serializable
     Check(check::Args),
     /// Run the server and agents under virtual time
@@ -96,6 +100,7 @@ impl Command {
             Self::Schedule(args) => schedule::run(args, out),
             Self::Doctor(args) => block_on(doctor::run(args, out)),
             Self::Swarm(args) => block_on(swarm::run(args, out)),
+            Self::Trace(args) => trace::run(args, out),
             Self::Check(args) => check::run(args, out),
             Self::Sim(args) => sim::run(args, out),
         }

@@ -19,4 +19,5 @@ mod security;
 mod shell;
 mod swarm;
 mod tickets;
+mod trace;
 mod watch;
