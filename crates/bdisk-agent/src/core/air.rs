@@ -57,8 +57,8 @@ impl Core {
     pub fn interest(&self) -> Interest {
         let replica = &self.source.replica;
         let repeats_from = match self.source.feed.stamp() {
-            // Starting from a repeat would only leave it behind.
-            None => Interest::NONE.repeats_from,
+            // A driver asks once for a whole batch, whose first datagram may start the feed behind a repeat in it.
+            None => Position(0),
             Some(_) if replica.lacks_values() => Position(0),
             Some(stamp) => stamp.position.next(),
         };
@@ -68,7 +68,9 @@ impl Core {
     /// Takes an authentic shard.
     pub fn hear(&mut self, now: Time, shard: &Shard) {
         let header = &shard.header;
-        if !self.interest().covers(header) {
+        // Starting from a repeat would only leave it behind.
+        let is_early = header.lane == Lane::Repeats && self.source.feed.stamp().is_none();
+        if is_early || !self.interest().covers(header) {
             self.stats.skipped += 1;
             return;
         }
@@ -257,6 +259,51 @@ impl Core {
             for watcher in self.watchers.values_mut() {
                 watcher.observe(commit, position, self.source.newest);
             }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bdisk_wire::air::{Page, Report};
+    use bdisk_wire::block::{Packer, Run, Shape, Signer, Verifier, public_key};
+
+    use super::*;
+    use crate::core::Config;
+
+    #[test]
+    fn a_repeat_never_starts_the_feed_but_counts_in_the_batch_that_does() {
+        let run = Run { signing_seed: [1; 32], protocol: 0, epoch: 1, number: 1, salt: [0; 8] };
+        let shape = Shape { datagram_bytes: 1400, redundancy_percent: 0 };
+        let (mut signer, mut verifier) = (Signer::new(&run), Verifier::new(public_key(&[1; 32])));
+        let mut shard = |lane, message: Message| {
+            let mut packer = Packer::new(1000);
+            packer.push(&message.encode());
+            let block = signer.sign(lane, packer.take(1), shape, Time(1), Position(2));
+            verifier.open(&block.bytes).unwrap()
+        };
+        let stamp = |position| Stamp { position: Position(position), ..Stamp::default() };
+        let commit = Committed {
+            id: Default::default(),
+            timestamp: Timestamp(2),
+            reads: Vec::new(),
+            writes: Vec::new(),
+            precedes: Default::default(),
+        };
+        let report = Report { stamp: stamp(2), commits: vec![commit], rejected: Vec::new() };
+        let batch = [
+            (shard(Lane::Repeats, Message::Report(report.clone())), 0),
+            (shard(Lane::Pages, Message::Page(Page { stamp: stamp(1), ..Page::default() })), 1),
+            (shard(Lane::Repeats, Message::Report(report)), 2),
+        ];
+
+        let config = Config { mirrors: vec!["".into()], ..Config::default() };
+        let mut core = Core::new(Time(1), config, [0; 32]);
+        let interest = core.interest();
+        for (shard, reached) in batch {
+            assert!(interest.covers(&shard.header));
+            core.hear(Time(1), &shard);
+            assert_eq!(core.stats(Time(1)).report, reached);
         }
     }
 }
