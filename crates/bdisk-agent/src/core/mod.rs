@@ -266,8 +266,10 @@ impl Core {
     }
 
     /// The present moment of the replica, once that has the handle's own commits.
-    pub fn mark(&self, now: Time) -> Poll<Result<Mark>> {
+    pub fn mark(&mut self, now: Time) -> Poll<Result<Mark>> {
         let stamp = ready!(self.source.fresh_stamp(now))?;
+        // A later snapshot must have every write before the mark, or such a write is neither seen nor noticed.
+        self.catch_up();
         let position = stamp.position.max(self.floor.position);
         Poll::Ready(Ok(Mark { epoch: self.epoch().unwrap_or_default(), position }))
     }

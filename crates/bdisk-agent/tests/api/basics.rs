@@ -140,3 +140,15 @@ async fn an_agent_carries_on_through_a_restart_with_the_replica_that_it_has() {
     assert_eq!(pairs(&agent.scan("").await.unwrap()), ["a=1", "b=2"]);
     assert_eq!(agent.stats().reloads, 0);
 }
+
+#[tokio::test]
+async fn a_snapshot_after_a_mark_has_every_write_before_it() {
+    let cell = Cell::start("seal_lag = \"1s\"").await;
+    let agent = cell.mirror().await;
+    let before = agent.stats().report;
+    cell.put(&[("a", "1")]).await;
+    crate::harness::until(async || agent.stats().report > before).await;
+
+    agent.mark().await.unwrap();
+    assert_eq!(pairs(&agent.scan("").await.unwrap()), ["a=1"]);
+}
