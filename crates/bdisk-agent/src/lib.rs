@@ -71,6 +71,39 @@ pub mod internals {
         agent.0.shared.with(|core| core.notice().cloned())
     }
 
+    /// Lends `read` the latest value of one key, under one lock and with no allocation. `None` where that would
+    /// have to wait or fail: [`Agent::get`] then does.
+    pub fn peek<T>(agent: &Agent, key: &[u8], read: impl FnOnce(Option<&[u8]>) -> T) -> Option<T> {
+        let now = crate::driver::now();
+        agent.0.shared.with(|core| core.peek(now, key).map(|value| read(value.map(|v| &**v))))
+    }
+
+    /// Shows `visit` one snapshot's keys under `prefix`, in order from `from` on, until it returns false. The
+    /// agent is locked meanwhile.
+    pub async fn list(
+        agent: &Agent,
+        prefix: &[u8],
+        from: &[u8],
+        visit: impl FnMut(&bdisk_wire::Blob) -> bool,
+    ) -> Result<()> {
+        agent.begin_read().list(prefix, from, visit).await
+    }
+
+    /// Fails if the replica is stale.
+    pub fn check_fresh(agent: &Agent) -> Result<()> {
+        agent.0.shared.with(|core| core.check_fresh(crate::driver::now()))
+    }
+
+    /// The prefixes that an agent mirrors.
+    pub fn mirrors(agent: &Agent) -> Vec<bdisk_wire::Blob> {
+        agent.0.shared.with(|core| core.config().mirrors.clone())
+    }
+
+    /// How long an agent lets a read or a commit wait.
+    pub fn timeout(agent: &Agent) -> std::time::Duration {
+        agent.0.timeout
+    }
+
     /// The fields of a ticket.
     pub fn fields(ticket: &Ticket) -> &bdisk_net::Ticket {
         &ticket.0

@@ -4,7 +4,7 @@ use std::fmt;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use bdisk_wire::{Span, Time};
+use bdisk_wire::{Blob, Span, Time};
 
 use crate::core::{Core, Mode, TxnId};
 use crate::driver::now;
@@ -35,6 +35,17 @@ impl Transaction {
     /// phantoms.
     pub async fn scan(&mut self, prefix: impl AsRef<[u8]>) -> Result<Vec<Entry>> {
         self.read(Span::Prefix(prefix.as_ref().into())).await
+    }
+
+    pub(crate) async fn list(
+        self,
+        prefix: &[u8],
+        from: &[u8],
+        mut visit: impl FnMut(&Blob) -> bool,
+    ) -> Result<()> {
+        let prefix = Span::Prefix(prefix.into());
+        self.wait(|core, now| core.list(now, self.id, &prefix, from, &mut visit)).await?;
+        self.commit().await.map(drop)
     }
 
     async fn read(&self, span: Span) -> Result<Vec<Entry>> {

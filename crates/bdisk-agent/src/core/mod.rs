@@ -175,6 +175,42 @@ impl Core {
         self.step(id, |txn, source| txn.read(now, source, span))
     }
 
+    /// A whole transaction that reads one key, if a fresh mirror can answer it at once.
+    pub(crate) fn peek(&mut self, now: Time, key: &[u8]) -> Option<Option<&Blob>> {
+        let Poll::Ready(Ok(stamp)) = self.source.fresh_stamp(now) else { return None };
+        if stamp.position < self.floor.position {
+            return None;
+        }
+        let (version, value) = self.source.replica.peek(key)?;
+        self.floor.timestamp = self.floor.timestamp.max(version);
+        self.stats.committed_locally += 1;
+        Some(value)
+    }
+
+    /// Shows `visit` the keys of a prefix from `from` on, until it returns false. No other read may join it.
+    pub(crate) fn list(
+        &mut self,
+        now: Time,
+        id: TxnId,
+        prefix: &Span,
+        from: &[u8],
+        visit: impl FnMut(&Blob) -> bool,
+    ) -> Poll<Result<()>> {
+        let at = ready!(self.step(id, |txn, source| txn.list(now, source, prefix, from, visit)))?;
+        self.floor.timestamp = self.floor.timestamp.max(at);
+        Poll::Ready(Ok(()))
+    }
+
+    /// Fails if the replica is stale.
+    pub(crate) fn check_fresh(&self, now: Time) -> Result<()> {
+        _ = self.source.fresh_stamp(now)?;
+        Ok(())
+    }
+
+    pub(crate) fn config(&self) -> &Config {
+        &self.source.config
+    }
+
     /// Writes or deletes a key. An error shows at the next step.
     pub fn write(&mut self, id: TxnId, key: Blob, value: Option<Blob>) {
         _ = self.step(id, |txn, source| txn.write(source, key, value).into());

@@ -153,6 +153,28 @@ impl Txn {
         Poll::Ready(Ok(entries))
     }
 
+    /// Shows `visit` the keys of a prefix at the seal, and returns that. It is the transaction's only read.
+    pub(super) fn list(
+        &mut self,
+        now: Time,
+        source: &mut Source,
+        prefix: &Span,
+        from: &[u8],
+        visit: impl FnMut(&Blob) -> bool,
+    ) -> Poll<Result<Timestamp>> {
+        limits::check_key(prefix.bytes()).map_err(Error::invalid)?;
+        let stamp = ready!(source.fresh_stamp(now))?;
+        // Any one key can be viewed only once the whole prefix is loaded.
+        let probe = Span::Key(prefix.bytes().clone());
+        let is_whole = source.view(now, &mut self.fetch, prefix, &probe, stamp.seal).is_ok();
+        if !is_whole || stamp.seal < self.floor.timestamp {
+            return Poll::Pending;
+        }
+        source.check_age(source.clock.age(now, sealed_at(&stamp)))?;
+        source.replica.keys(prefix, from, stamp.seal).all(visit);
+        Poll::Ready(Ok(stamp.seal))
+    }
+
     fn view_latest(&mut self, now: Time, source: &mut Source, span: &Span) -> Poll<Result<View>> {
         limits::check_transaction(self.validator.read_count() + 1, 0).map_err(Error::invalid)?;
         let stamp = source.fresh_stamp(now)?;

@@ -116,6 +116,23 @@ impl Replica {
         }
     }
 
+    /// The latest value of `key` and its version, if a loaded mirror has that.
+    pub(super) fn peek(&self, key: &[u8]) -> Option<(Timestamp, Option<&Blob>)> {
+        let mirror = self.mirrors.iter().find(|mirror| mirror.holds(key))?;
+        mirror.is_loaded().then(|| mirror.versions().peek(key))?
+    }
+
+    /// The keys of a prefix that could just be viewed at `at`, from `from` on.
+    pub(super) fn keys<'a>(
+        &'a self,
+        prefix: &'a Span,
+        from: &'a [u8],
+        at: Timestamp,
+    ) -> impl Iterator<Item = &'a Blob> {
+        let mirror = self.mirror_of(prefix).unwrap_or_else(|| &self.loans[prefix.bytes()].mirror);
+        mirror.versions().keys(from.max(prefix.bytes()), at).take_while(|key| prefix.contains(key))
+    }
+
     /// Forgets all data, and follows the reports after `position`.
     pub(super) fn restart(&mut self, position: Position) {
         self.all_mirrors_mut().for_each(|mirror| mirror.restart(position));

@@ -211,6 +211,27 @@ impl Versions {
         Ok(())
     }
 
+    /// The latest value of `key` and when it was written or deleted, unless the value has yet to arrive.
+    pub(super) fn peek(&self, key: &[u8]) -> Option<(Timestamp, Option<&Blob>)> {
+        match self.latest.get(key) {
+            None => Some((self.absent_since, None)),
+            Some(Version { content: Content::Elsewhere, .. }) => None,
+            Some(version) => Some((version.timestamp, version.content.value())),
+        }
+    }
+
+    /// The keys from `from` on that are present at `at`, which [`view`](Self::view) must have accepted.
+    pub(super) fn keys(&self, from: &[u8], at: Timestamp) -> impl Iterator<Item = &Blob> {
+        let rest = self.latest.range::<[u8], _>((Bound::Included(from), Bound::Unbounded));
+        rest.filter_map(move |(key, latest)| {
+            let visible = match latest.timestamp <= at {
+                true => latest,
+                false => self.older.get(key)?.iter().rfind(|version| version.timestamp <= at)?,
+            };
+            (visible.content != Content::Absent).then_some(key)
+        })
+    }
+
     pub(super) fn lacks_values(&self) -> bool {
         !self.missing.is_empty()
     }
