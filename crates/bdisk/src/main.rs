@@ -8,6 +8,7 @@ mod http;
 mod import;
 mod output;
 mod pair;
+mod redis;
 mod runtime;
 mod swarm;
 mod table;

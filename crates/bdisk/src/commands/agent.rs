@@ -10,6 +10,7 @@ use serde::Serialize;
 use crate::connect::{Reading, Replica};
 use crate::http;
 use crate::output::Output;
+use crate::redis::Redis;
 use crate::runtime::stop_signal;
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(50);
@@ -23,6 +24,8 @@ pub(crate) struct Args {
     http: http::Setting,
     #[command(flatten)]
     reading: Reading,
+    #[command(flatten)]
+    redis: Redis,
 }
 
 pub(crate) async fn run(args: Args, out: Output) -> anyhow::Result<()> {
@@ -33,6 +36,7 @@ pub(crate) async fn run(args: Args, out: Output) -> anyhow::Result<()> {
     if let Some(http) = http {
         tracing::info!("the dashboard is at http://{http}/");
     }
+    let _gateway = args.redis.start(&agent).await?;
     tokio::select! {
         () = stop => Ok(()),
         Err(error) = follow(&agent, http, out) => Err(error),
