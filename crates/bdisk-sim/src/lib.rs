@@ -1,8 +1,9 @@
 //! Internal to bdisk: the deterministic simulator and the history checker.
 //!
 //! [`world`] runs the real cores under virtual time. [`faults`] puts a workload and a fault plan on it, and has
-//! [`oracle`] and [`history`] judge what happened.
+//! [`oracle`] and [`history`] judge what happened. [`experiments`] measures the protocols.
 
+pub mod experiments;
 pub mod faults;
 pub mod history;
 pub mod oracle;

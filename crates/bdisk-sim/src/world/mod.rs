@@ -26,7 +26,7 @@
 
 mod air;
 mod disk;
-mod queue;
+pub(crate) mod queue;
 mod server;
 mod uplink;
 
@@ -150,6 +150,7 @@ struct Node {
     connection: Option<Connection>,
     connections: u64,
     reconnect_at: Time,
+    uplink_bytes: usize,
 }
 
 impl Node {
@@ -212,6 +213,7 @@ impl<T> World<T> {
             connection: None,
             connections: 0,
             reconnect_at: START,
+            uplink_bytes: 0,
         });
         AgentId(self.agents.len() - 1)
     }

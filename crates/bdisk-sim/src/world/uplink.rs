@@ -33,6 +33,11 @@ pub(super) struct Connection {
 }
 
 impl<T> World<T> {
+    /// The bytes of all requests that agents have sent, without framing or TLS.
+    pub fn uplink_bytes(&self) -> usize {
+        self.agents.iter().map(|node| node.uplink_bytes).sum()
+    }
+
     /// Holds up the requests that an agent sends from now on. Its next connection is not affected.
     pub fn stall_requests(&mut self, id: AgentId, until: Time) {
         if let Some(connection) = &mut self.agents[id.0].connection {
@@ -70,7 +75,9 @@ impl<T> World<T> {
                 self.stall_requests(id, now + lateness);
                 self.break_connection(id, now);
             }
-            self.send_to_server(id, ToServer::Request(encode(&request)));
+            let bytes = encode(&request);
+            self.agents[id.0].uplink_bytes += bytes.len();
+            self.send_to_server(id, ToServer::Request(bytes));
         }
 
         let node = &mut self.agents[id.0];

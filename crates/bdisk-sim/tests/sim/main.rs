@@ -1,5 +1,6 @@
 //! The history checker, and scenarios in virtual time.
 
+mod experiments;
 mod faults;
 mod harness;
 mod history;
