@@ -18,6 +18,7 @@ mod redis;
 mod schedule;
 mod security;
 mod shell;
+mod sim;
 mod swarm;
 mod tickets;
 mod trace;

@@ -1,5 +1,7 @@
 //! `bdisk sim`: the real server and agents under virtual time.
 
+mod experiments;
+
 use bdisk_sim::faults::{self, Tally};
 use bdisk_txn::Protocol;
 use indicatif::{ProgressBar, ProgressStyle};
@@ -11,6 +13,8 @@ use crate::output::Output;
 pub(crate) enum Args {
     /// Check every promise under loss, partitions, pauses and crashes that a seed chooses
     Faults(FaultsArgs),
+    #[command(flatten)]
+    Experiment(experiments::Args),
 }
 
 #[derive(clap::Args)]
@@ -39,6 +43,7 @@ struct Summary {
 pub(crate) fn run(args: Args, out: Output) -> anyhow::Result<()> {
     match args {
         Args::Faults(args) => run_faults(args, out),
+        Args::Experiment(args) => experiments::run(args, out),
     }
 }
 
