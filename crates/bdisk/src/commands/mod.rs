@@ -2,6 +2,7 @@
 
 mod agent;
 mod backup;
+mod bench;
 mod check;
 mod completions;
 mod del;
@@ -69,6 +70,8 @@ pub(crate) enum Command {
     /// Record the broadcast, look into a recording, or play it again
     #[command(subcommand)]
     Trace(trace::Args),
+    /// Measure bdisk on this host, beside Redis and NATS
+    Bench(bench::Args),
     /// Check that a history of transactions is serializable
     Check(check::Args),
     /// Run the server and agents under virtual time
@@ -101,6 +104,7 @@ impl Command {
             Self::Doctor(args) => block_on(doctor::run(args, out)),
             Self::Swarm(args) => block_on(swarm::run(args, out)),
             Self::Trace(args) => trace::run(args, out),
+            Self::Bench(args) => block_on(bench::run(args, out)),
             Self::Check(args) => check::run(args, out),
             Self::Sim(args) => sim::run(args, out),
         }

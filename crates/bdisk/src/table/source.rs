@@ -11,7 +11,7 @@ use crate::exit::bad_input;
 const MAX_FILE_BYTES: u64 = 4 << 30;
 
 /// The options that settle what a file leaves open.
-#[derive(clap::Args, Clone)]
+#[derive(clap::Args, Clone, Default)]
 #[command(next_help_heading = "Reading the table")]
 pub(crate) struct Dialect {
     /// The file's encoding, such as windows-1250 or shift_jis [default: detected]

@@ -1,0 +1,40 @@
+//! The gateway under Redis's own benchmark.
+
+use anyhow::{Result, ensure};
+
+use crate::rig::{Rig, free_port};
+use crate::servers::{Client, Ours, Redis, redis_benchmark};
+use crate::{Row, data};
+
+pub(super) async fn run(rig: &Rig) -> Result<Vec<Row>> {
+    let (keys, port) = (rig.keys(100_000), free_port()?);
+    let ours = Ours::start(rig, "", data::pairs(keys)).await?;
+    let _agent = ours.agent_process(&["--redis", &format!("127.0.0.1:{port}")]).await?;
+    let mut redis = Redis::start(rig, "").await?;
+    redis.load(data::pairs(keys)).await?;
+    for client in [&mut Client::connect(port).await?, &mut redis.client] {
+        for number in (0..keys).step_by(97) {
+            ensure!(
+                client.call(&["GET", &data::key(number)]).await? == data::value(number),
+                "a value is wrong"
+            );
+        }
+    }
+
+    let mut rows = Vec::new();
+    for (measure, requests, args) in
+        [("GET", 250_000, "-t get"), ("GET with -P 32", 2_000_000, "-t get -P 32")]
+    {
+        let requests = rig.scale(requests, 3200);
+        let mut rounds = Vec::new();
+        for _ in 0..rig.rounds() {
+            let gateway = redis_benchmark(port, requests, keys, args).await?;
+            rounds.push((gateway, redis_benchmark(redis.port, requests, keys, args).await?));
+        }
+        let row = Row::more(measure, "/s", "redis", &rounds).target(1.0);
+        rows.push(row.arranged(
+            "redis-benchmark with 50 connections, against one agent process with a mirror",
+        ));
+    }
+    Ok(rows)
+}

@@ -1,0 +1,58 @@
+//! Read-only transactions in the reader's own process.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use bdisk_agent::Agent;
+
+use crate::rig::Rig;
+use crate::servers::{Ours, Redis, redis_benchmark};
+use crate::{Row, data};
+
+const KEYS_PER_READ: usize = 4;
+const READS_BETWEEN_CLOCKS: usize = 1000;
+
+pub(super) async fn run(rig: &Rig) -> Result<Vec<Row>> {
+    let (keys, requests) = (rig.keys(100_000), rig.scale(100_000, 1000));
+    let ours = Ours::start(rig, "", data::pairs(keys)).await?;
+    let agent = ours.mirror("").await?;
+    Ours::check(&agent, keys).await?;
+    let mut redis = Redis::start(rig, "").await?;
+    redis.load(data::pairs(keys)).await?;
+
+    let names: Vec<[u8; data::KEY_BYTES]> = (0..keys)
+        .map(|number| data::key(number).as_bytes().try_into())
+        .collect::<Result<_, _>>()?;
+    let mget = format!("-c 1 MGET{}", " key:__rand_int__".repeat(KEYS_PER_READ));
+    let mut rounds = Vec::new();
+    for _ in 0..rig.rounds() {
+        let local = read(&agent, &names, rig.duration(2)).await?;
+        rounds.push((local, redis_benchmark(redis.port, requests, keys, &mget).await?));
+    }
+    ensure!(redis.info("keyspace_misses").await? == "0", "Redis lacked keys");
+    let row = Row::more("read-only transactions of 4 keys", "/s", "redis", &rounds).target(30.0);
+    Ok(vec![
+        row.arranged("one thread on a mirror in its process; redis-benchmark on one connection"),
+    ])
+}
+
+async fn read(agent: &Agent, keys: &[[u8; data::KEY_BYTES]], duration: Duration) -> Result<f64> {
+    let (started, mut random, mut reads) = (Instant::now(), fastrand::Rng::new(), 0);
+    while started.elapsed() < duration {
+        for _ in 0..READS_BETWEEN_CLOCKS {
+            let body = agent.read(async |txn| {
+                let mut bytes = 0;
+                for _ in 0..KEYS_PER_READ {
+                    bytes += txn
+                        .get(&keys[random.usize(..keys.len())])
+                        .await?
+                        .map_or(0, |e| e.value().len());
+                }
+                Ok(bytes)
+            });
+            ensure!(body.await? == KEYS_PER_READ * data::VALUE_BYTES, "the mirror lacked keys");
+        }
+        reads += READS_BETWEEN_CLOCKS;
+    }
+    Ok(reads as f64 / started.elapsed().as_secs_f64())
+}

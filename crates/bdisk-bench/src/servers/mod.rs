@@ -1,0 +1,9 @@
+//! The servers under test, each a process of its own.
+
+mod ours;
+mod pubsub;
+mod redis;
+
+pub(crate) use ours::Ours;
+pub(crate) use pubsub::PubSub;
+pub(crate) use redis::{Client, Redis, redis_benchmark};
