@@ -4,6 +4,7 @@
 //! outside them gets a mirror on loan, which is dropped soon after its last use.
 
 mod cache;
+mod key_map;
 mod lix;
 mod mirror;
 mod versions;

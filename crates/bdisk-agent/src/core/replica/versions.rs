@@ -8,6 +8,7 @@ use bdisk_txn::Observation;
 use bdisk_wire::air::{Content, Row};
 use bdisk_wire::{Blob, Span, Timestamp};
 
+use super::key_map::KeyMap;
 use super::{Need, View};
 
 /// About what a version takes beside its key and value.
@@ -27,7 +28,7 @@ impl Version {
 /// It does not know which keys it ought to have; its owner does.
 #[derive(Default)]
 pub(super) struct Versions {
-    latest: BTreeMap<Blob, Version>,
+    latest: KeyMap<Version>,
     /// Oldest first.
     older: BTreeMap<Blob, VecDeque<Version>>,
     /// Writes that leave something to clear away once no snapshot is before them.
@@ -54,12 +55,12 @@ impl Versions {
         let is_deletion = content == Content::Absent;
         if content == Content::Elsewhere {
             self.missing.insert(key.clone());
-        } else {
+        } else if self.lacks_values() {
             self.missing.remove(key);
         }
         let version = Version { timestamp, content };
         self.latest_bytes += version.bytes(key);
-        let replaced = self.latest.insert(key.clone(), version);
+        let replaced = self.latest.insert(key, version);
         self.latest_bytes -= replaced.as_ref().map_or(0, |replaced| replaced.bytes(key));
         let replaced = replaced.filter(|_| keep_older);
         if is_deletion || replaced.is_some() {
@@ -73,15 +74,11 @@ impl Versions {
 
     /// Takes a row of a page. What is here already came from a report or another page, and is no older.
     pub(super) fn load(&mut self, row: &Row) {
-        let btree_map::Entry::Vacant(place) = self.latest.entry(row.key.clone()) else {
+        if self.latest.get(&row.key).is_some() {
             return self.fill_from(row);
-        };
-        let content = row.value.clone().map_or(Content::Elsewhere, Content::Value);
-        self.latest_bytes +=
-            place.insert(Version { timestamp: row.version, content }).bytes(&row.key);
-        if row.value.is_none() {
-            self.missing.insert(row.key.clone());
         }
+        let content = row.value.clone().map_or(Content::Elsewhere, Content::Value);
+        self.write(&row.key, row.version, content, false);
     }
 
     /// Notes that keys which a page showed to be absent were deleted no later than this.
@@ -156,7 +153,8 @@ impl Versions {
         let from = (Bound::Included(span.bytes()), Bound::Unbounded);
         // This is asked again at every arrival, so it must not cost a pass over the span.
         let mut missing = self.missing.range::<Blob, _>(from).take_while(|key| span.contains(key));
-        if let Some(key) = missing.find(|key| self.latest[*key].timestamp <= at) {
+        let is_visible = |key: &&Blob| self.latest.get(key).is_some_and(|v| v.timestamp <= at);
+        if let Some(key) = missing.find(is_visible) {
             return Err(Need::Data(Span::Key(key.clone()).range().start..span.range().end));
         }
 
@@ -167,10 +165,8 @@ impl Versions {
                 self.latest.get(key).map_or(Ok(()), |latest| self.add(key, latest, at, &mut view))
             }
             Span::Prefix(prefix) => {
-                let mut keys = self
-                    .latest
-                    .range::<Blob, _>(from)
-                    .take_while(|(key, _)| key.starts_with(prefix));
+                let mut keys =
+                    self.latest.from(prefix).take_while(|(key, _)| key.starts_with(prefix));
                 keys.try_for_each(|(key, latest)| self.add(key, latest, at, &mut view))
             }
         }?;
