@@ -43,6 +43,10 @@ pub(super) enum Fault {
         lost_commits: usize,
         down: Duration,
     },
+    /// The server comes back with its clock a minute behind.
+    ClockSetBack {
+        down: Duration,
+    },
     Reload(Box<Schedule>),
 }
 
@@ -161,7 +165,7 @@ fn fault(rng: &mut Rng, agents: usize) -> Fault {
     let brief = duration_in(rng, ms(1)..ms(300));
     let long = duration_in(rng, ms(1100)..ms(1600));
     let either = pick(rng, [brief, brief, long]);
-    match rng.u8(..16) {
+    match rng.u8(..17) {
         0..=2 => Fault::Blackout(Some(agent), long),
         3 => Fault::Blackout(Some(agent), brief),
         4 => Fault::Blackout(None, either),
@@ -174,6 +178,7 @@ fn fault(rng: &mut Rng, agents: usize) -> Fault {
         12 => Fault::Restart { down: brief },
         13 => Fault::StoreFailure { keep_batch: rng.bool(), mended_after: brief },
         14 => Fault::Restore { lost_commits: rng.usize(..20), down: brief },
+        15 => Fault::ClockSetBack { down: brief },
         _ => Fault::Reload(Box::new(schedule(rng))),
     }
 }

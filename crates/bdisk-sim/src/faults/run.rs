@@ -208,6 +208,11 @@ impl Run {
                 self.world.restore(lost_commits);
                 self.world.set_timer(now + down, Timer::StartServer);
             }
+            Fault::ClockSetBack { down } => {
+                self.count_server();
+                self.world.set_clock_back(Duration::from_secs(60));
+                self.world.set_timer(now + down, Timer::StartServer);
+            }
             Fault::Reload(schedule) => {
                 self.datagram_bytes = self.datagram_bytes.max(schedule.datagram_bytes);
                 world.reschedule(*schedule);

@@ -4,12 +4,15 @@ use std::cell::OnceCell;
 use std::rc::Rc;
 use std::time::Duration;
 
+use bdisk_wire::Time;
 use bdisk_wire::block::{Header, Shard};
 
 use super::{AgentId, AtAgent, Due, Event, World, duration_in, happens};
 
 pub(super) struct Datagram {
     header: Header,
+    /// On the true clock.
+    signed_at: Time,
     bytes: Vec<u8>,
     /// Verified for the first agent that has a use for it, as when agents share a socket.
     shard: OnceCell<Shard>,
@@ -19,7 +22,8 @@ impl<T> World<T> {
     pub(super) fn multicast(&mut self, bytes: Vec<u8>) {
         let header = self.verifier.peek(&bytes).expect("the server's datagram parses");
         self.events.push_back(Event::Aired { header, bytes: bytes.len() });
-        let datagram = Rc::new(Datagram { header, bytes, shard: OnceCell::new() });
+        let signed_at = header.sent_at + self.host.clock_lag;
+        let datagram = Rc::new(Datagram { header, signed_at, bytes, shard: OnceCell::new() });
         let (now, rng) = (self.queue.now(), &mut self.rng);
         for (index, node) in self.agents.iter_mut().enumerate() {
             let link = &node.link;
@@ -46,7 +50,10 @@ impl<T> World<T> {
         }
         let open = || self.verifier.open(&datagram.bytes).expect("the server's datagram verifies");
         node.core.hear(node.clock(now), datagram.shard.get_or_init(open));
-        node.quickest = node.quickest.min(now.since(datagram.header.sent_at));
+        node.note_delay(
+            (datagram.header.epoch, datagram.header.run),
+            now.since(datagram.signed_at),
+        );
         self.had_input(id);
     }
 }

@@ -146,7 +146,8 @@ struct Node {
     paused_until: Time,
     wake_at: Option<Time>,
     lost_last: bool,
-    quickest: Duration,
+    /// The latest epoch and run heard from, and the least delay of anything from it.
+    quickest: ((u64, u32), Duration),
     connection: Option<Connection>,
     connections: u64,
     reconnect_at: Time,
@@ -154,6 +155,12 @@ struct Node {
 }
 
 impl Node {
+    fn note_delay(&mut self, run: (u64, u32), delay: Duration) {
+        if run > self.quickest.0 || run == self.quickest.0 && delay < self.quickest.1 {
+            self.quickest = (run, delay);
+        }
+    }
+
     fn clock(&self, now: Time) -> Time {
         Time(now.0.saturating_add_signed(self.clock_offset_us))
     }
@@ -189,7 +196,7 @@ impl<T> World<T> {
         world
     }
 
-    /// The true time, which is also the server's.
+    /// The true time, which is the server's until that is set back.
     pub fn now(&self) -> Time {
         self.queue.now()
     }
@@ -209,7 +216,7 @@ impl<T> World<T> {
             paused_until: START,
             wake_at: None,
             lost_last: false,
-            quickest: Duration::MAX,
+            quickest: ((0, 0), Duration::MAX),
             connection: None,
             connections: 0,
             reconnect_at: START,
@@ -237,9 +244,9 @@ impl<T> World<T> {
         &mut self.agents[id.0].link
     }
 
-    /// The least time that anything has taken from the server to this agent. Its ages cannot include that.
+    /// The least time that anything has taken from the server's last run to this agent. Its ages cannot include that.
     pub fn quickest(&self, id: AgentId) -> Duration {
-        self.agents[id.0].quickest
+        self.agents[id.0].quickest.1
     }
 
     /// Stops an agent's process. Its inputs and timers wait.

@@ -30,6 +30,8 @@ pub(super) struct Host {
     pub(super) starts: u64,
     /// Starts within the epoch.
     run: u32,
+    /// How far its clock is behind the true time.
+    pub(super) clock_lag: Duration,
     pub(super) paused_until: Time,
     wake_at: Option<Time>,
     unsynced: Option<Batch>,
@@ -45,6 +47,7 @@ impl Host {
             core: None,
             starts: 0,
             run: 0,
+            clock_lag: Duration::ZERO,
             paused_until: START,
             wake_at: None,
             unsynced: None,
@@ -86,7 +89,12 @@ impl<T> World<T> {
             number: host.run,
             salt: self.rng.u64(..).to_be_bytes(),
         };
-        let mut core = Core::new(now, &run, host.setup.schedule.clone(), host.disk.contents());
+        let mut core = Core::new(
+            now - host.clock_lag,
+            &run,
+            host.setup.schedule.clone(),
+            host.disk.contents(),
+        );
         if host.setup.encrypted {
             core.encrypt(KEY_GENERATION, &BROADCAST_KEY);
         }
@@ -94,7 +102,8 @@ impl<T> World<T> {
         self.wake_server(now);
     }
 
-    /// Kills the server. A batch that it was syncing reaches the disk or not.
+    /// Kills the server. A batch that it was syncing reaches the disk or not. Agents notice within their link's
+    /// lateness.
     pub fn crash_server(&mut self, keep_unsynced: bool) {
         let host = &mut self.host;
         if let Some(batch) = host.unsynced.take().filter(|_| keep_unsynced) {
@@ -102,8 +111,20 @@ impl<T> World<T> {
         }
         (host.core, host.wake_at, host.failure, host.paused_until) = (None, None, None, START);
         for id in (0..self.agents.len()).map(AgentId) {
-            self.break_connection(id, self.now() + self.agents[id.0].link.latency);
+            let link = &self.agents[id.0].link;
+            let noticed = duration_in(&mut self.rng, link.latency..link.latency + link.lateness);
+            self.break_connection(id, self.now() + noticed);
         }
+    }
+
+    /// Kills the server and sets its clock back, which a running one would not follow.
+    pub fn set_clock_back(&mut self, by: Duration) {
+        self.crash_server(false);
+        self.host.clock_lag += by;
+    }
+
+    fn server_clock(&self) -> Time {
+        self.now() - self.host.clock_lag
     }
 
     /// Tells the server to take no more commits, and to report and seal the rest.
@@ -133,7 +154,7 @@ impl<T> World<T> {
         let now = self.now();
         self.host.setup.schedule = schedule.clone();
         if let Some(core) = &mut self.host.core {
-            core.reschedule(now, schedule);
+            core.reschedule(now - self.host.clock_lag, schedule);
             self.wake_server(now);
         }
     }
@@ -157,12 +178,12 @@ impl<T> World<T> {
                     epoch: self.host.disk.epoch().number,
                     run: self.host.run,
                     position: core.durable().position,
-                    time: now,
+                    time: self.server_clock(),
                     key_generation: KEY_GENERATION,
                     key: BROADCAST_KEY,
                     protocol: self.host.setup.protocol as u8,
                 };
-                self.send_to_agent(agent, connection, ToAgent::Welcome(encode(&welcome)));
+                self.send_to_agent(agent, connection, ToAgent::Welcome(now, encode(&welcome)));
             }
             AtServer::Uplink(agent, connection, ToServer::Request(bytes)) => {
                 let Tagged { tag, body } = decode(&bytes).expect("the agent's request decodes");
@@ -183,22 +204,22 @@ impl<T> World<T> {
             core.store_failed("the disk has failed".into());
         } else {
             host.disk.reveal(now);
-            core.stored(now, batch);
+            core.stored(now - host.clock_lag, batch);
         }
     }
 
     fn dispatch(&mut self, core: &mut Core<Asker>, asker: Asker, request: Request) {
         let reply = match request {
-            Request::Commit(commit) => return core.commit(self.now(), asker, commit),
-            Request::Lock(lock) => return core.lock(self.now(), asker, lock),
+            Request::Commit(commit) => return core.commit(self.server_clock(), asker, commit),
+            Request::Lock(lock) => return core.lock(self.server_clock(), asker, lock),
             Request::Release(holder) => {
                 core.release(holder);
                 Reply::Done
             }
-            Request::Pull(range) => core.pull(self.now(), &range),
+            Request::Pull(range) => core.pull(self.server_clock(), &range),
             Request::Sync => Reply::Synced(core.durable()),
             Request::Repair { after, through } => {
-                core.repair(self.now(), after, through);
+                core.repair(self.server_clock(), after, through);
                 Reply::Done
             }
             other => unreachable!("an agent's core never asks {other:?}"),
@@ -213,13 +234,13 @@ impl<T> World<T> {
     }
 
     fn drain(&mut self, core: &mut Core<Asker>) {
-        let now = self.now();
-        if let Some(batch) = core.poll_batch(now) {
+        let (now, clock) = (self.now(), self.server_clock());
+        if let Some(batch) = core.poll_batch(clock) {
             self.host.unsynced = Some(batch);
             let synced_at = now + duration_in(&mut self.rng, self.host.setup.sync_time.clone());
             self.queue.push(synced_at, Due::Server(self.host.starts, AtServer::Synced));
         }
-        while let Some(transmit) = core.poll_transmit(now) {
+        while let Some(transmit) = core.poll_transmit(clock) {
             for datagram in transmit.datagrams.chunks(transmit.datagram_len) {
                 self.multicast(datagram.to_vec());
             }
@@ -227,6 +248,6 @@ impl<T> World<T> {
         while let Some((asker, reply)) = core.poll_reply() {
             self.answer(asker, reply);
         }
-        self.wake_server(core.next_deadline().max(now + Duration::from_micros(1)));
+        self.wake_server(now + core.next_deadline().since(clock).max(Duration::from_micros(1)));
     }
 }

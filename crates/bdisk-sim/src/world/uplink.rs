@@ -16,7 +16,8 @@ pub(super) enum ToServer {
 }
 
 pub(super) enum ToAgent {
-    Welcome(Vec<u8>),
+    /// With the true time at which it was made.
+    Welcome(Time, Vec<u8>),
     Reply(Vec<u8>),
     Reset,
 }
@@ -136,11 +137,11 @@ impl<T> World<T> {
             return;
         };
         match message {
-            ToAgent::Welcome(bytes) => {
+            ToAgent::Welcome(made_at, bytes) => {
                 let welcome: Welcome = decode(&bytes).expect("the welcome decodes");
                 connection.is_open = true;
                 node.core.connected(clock, connection.asked_at, &welcome);
-                node.quickest = node.quickest.min(now.since(welcome.time));
+                node.note_delay((welcome.epoch, welcome.run), now.since(made_at));
                 node.reconnect_at = now + RECONNECT_PAUSE.start;
             }
             ToAgent::Reply(bytes) => {
