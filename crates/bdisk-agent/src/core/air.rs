@@ -146,6 +146,8 @@ impl Core {
             txn.validator.restart(protocol);
         }
         let Some(previous) = self.run.replace(run) else { return };
+        // The other end is gone, which TCP may take seconds to find. A late answer would be on the old clock.
+        self.source.uplink.disconnected(None);
         if previous.0 < run.0 {
             let error = Error::new(
                 ErrorKind::Conflict,

@@ -1,6 +1,7 @@
 //! The history checker, and scenarios in virtual time.
 
 mod experiments;
+mod clock;
 mod faults;
 mod harness;
 mod history;
