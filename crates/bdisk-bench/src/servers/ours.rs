@@ -150,7 +150,9 @@ impl Home {
             "--schedule",
             "schedule.toml",
         ]);
-        let mut server = Process::piped(command.args(["--group", &group, "--listen", &listen]))?;
+        let mut server = Process::piped(
+            command.args(["--group", &group, "--listen", &listen, "--http", "off"]),
+        )?;
         server.row_with("ready", true).await?;
         Ok(server)
     }
