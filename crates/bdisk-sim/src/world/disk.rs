@@ -54,7 +54,6 @@ pub struct Disk {
     epochs: Vec<Epoch>,
     rows: Rows,
     last: Point,
-    records: BTreeMap<Blob, Blob>,
 }
 
 impl Disk {
@@ -64,7 +63,7 @@ impl Disk {
             pairs.into_iter().map(|(key, value)| (key, Stored { version, value })).collect();
         let last = Point { timestamp: version, ..Point::default() };
         let epoch = Epoch { number: 1, start: last, base: rows.clone(), commits: Vec::new() };
-        Self { epochs: vec![epoch], rows, last, records: BTreeMap::new() }
+        Self { epochs: vec![epoch], rows, last }
     }
 
     /// The epochs, oldest first.
@@ -97,12 +96,6 @@ impl Disk {
             commit.apply(&mut self.rows);
             self.commits_mut().push(commit);
         }
-        for record in &batch.records {
-            match record.value.clone() {
-                Some(value) => self.records.insert(record.name.clone(), value),
-                None => self.records.remove(&record.name),
-            };
-        }
         self.last = batch.last;
     }
 
@@ -119,7 +112,6 @@ impl Disk {
             last: self.last,
             rows: self.rows.clone().into_iter().collect(),
             receipts: remembered.iter().map(|commit| commit.accepted.receipt).collect(),
-            records: self.records.clone().into_iter().collect(),
         }
     }
 
@@ -132,7 +124,6 @@ impl Disk {
             start.raise(commit.point());
         }
         (self.rows, self.last) = (base.clone(), start);
-        self.records.clear();
         self.epochs.push(Epoch { number, start, base, commits: Vec::new() });
     }
 }
