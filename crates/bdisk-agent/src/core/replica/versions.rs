@@ -218,8 +218,7 @@ impl Versions {
 
     /// The keys from `from` on that are present at `at`, which [`view`](Self::view) must have accepted.
     pub(super) fn keys(&self, from: &[u8], at: Timestamp) -> impl Iterator<Item = &Blob> {
-        let rest = self.latest.range::<[u8], _>((Bound::Included(from), Bound::Unbounded));
-        rest.filter_map(move |(key, latest)| {
+        self.latest.from(from).filter_map(move |(key, latest)| {
             let visible = match latest.timestamp <= at {
                 true => latest,
                 false => self.older.get(key)?.iter().rfind(|version| version.timestamp <= at)?,
