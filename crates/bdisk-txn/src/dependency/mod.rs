@@ -1,6 +1,6 @@
 //! Dependency lists (Chung, Bhargava, Mahoui and Lilien).
 //!
-//! The server validates as [`occ`](crate::occ) does. With each pulled value it sends the newest writes that precede
+//! The server validates as `occ` does. With each pulled value it sends the newest writes that precede
 //! it, from which an agent can tell whether the value goes with what it has read before, even if it lost reports
 //! in between.
 
