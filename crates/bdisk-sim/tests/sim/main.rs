@@ -1,7 +1,7 @@
 //! The history checker, and scenarios in virtual time.
 
-mod experiments;
 mod clock;
+mod experiments;
 mod faults;
 mod harness;
 mod history;
