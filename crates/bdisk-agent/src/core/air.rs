@@ -85,6 +85,9 @@ impl Core {
         self.enter_run(now, (header.epoch, header.run), protocol, header.sent_at);
         self.source.clock.observe(now, header.sent_at);
         self.source.obstacle = None;
+        if header.lane == Lane::Reports {
+            self.source.feed.hear_live(header.position);
+        }
         for message in messages {
             self.take(message);
         }

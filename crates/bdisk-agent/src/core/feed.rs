@@ -26,6 +26,8 @@ pub(super) enum Step {
 pub(super) struct Feed {
     /// What the steps so far lead to.
     stamp: Option<Stamp>,
+    /// Where the server was in the first new report, or pulled page, that was heard.
+    joined_at: Option<Position>,
     /// The furthest stamp heard.
     newest: Stamp,
     /// By the position that each follows and the one that it leads to.
@@ -39,6 +41,17 @@ pub(super) struct Feed {
 impl Feed {
     pub(super) fn stamp(&self) -> Option<&Stamp> {
         self.stamp.as_ref()
+    }
+
+    /// The stamp, once it may be served. A page can be cut a while before it leaves, so a feed that started from
+    /// one may lack commits that were reported before the agent even joined.
+    pub(super) fn live_stamp(&self) -> Option<&Stamp> {
+        self.stamp().filter(|stamp| self.joined_at.is_some_and(|joined| stamp.position >= joined))
+    }
+
+    /// Notes a position that was the server's when it was sent.
+    pub(super) fn hear_live(&mut self, position: Position) {
+        self.joined_at.get_or_insert(position);
     }
 
     pub(super) fn position(&self) -> Position {

@@ -54,8 +54,10 @@ impl Fetch {
 impl Source {
     /// The state of the replica once there is one, or an error if that is past the bound on its age.
     pub(super) fn fresh_stamp(&self, now: Time) -> Poll<Result<Stamp>> {
-        match (self.check_age(self.age(now).unwrap_or(now.since(self.started))), self.feed.stamp())
-        {
+        match (
+            self.check_age(self.age(now).unwrap_or(now.since(self.started))),
+            self.feed.live_stamp(),
+        ) {
             (Err(stale), _) => Poll::Ready(Err(stale)),
             (Ok(()), Some(stamp)) => Poll::Ready(Ok(*stamp)),
             (Ok(()), None) => Poll::Pending,

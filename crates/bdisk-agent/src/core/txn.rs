@@ -363,7 +363,7 @@ impl Txn {
             (None, trouble) if self.locking.is_waiting() => {
                 trouble.unwrap_or("the server did not grant its lock").into()
             }
-            (None, _) if source.feed.stamp().is_none() || source.feed.gap().is_some() => {
+            (None, _) if source.feed.live_stamp().is_none() || source.feed.gap().is_some() => {
                 format!("reports are not arriving; {}", source.advice())
             }
             (None, _) if source.replica.wants_pages() => {

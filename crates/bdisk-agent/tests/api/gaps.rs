@@ -53,6 +53,20 @@ async fn a_repeat_mends_a_gap_without_a_reload() {
     assert_eq!(agent.stats().reloads, 0);
 }
 
+/// A page may have been cut before a commit that was reported before the agent joined.
+#[tokio::test]
+async fn a_newcomer_serves_nothing_from_pages_alone() {
+    let cell = Cell::start("").await;
+    let jammer = Jammer::default();
+    jammer.jam(&[Lane::Reports]);
+    let builder = cell.builder().listen_only().mirror("").timeout(Duration::from_millis(100));
+    let agent = jammer.connect(&cell, builder);
+    until(async || agent.stats().complete).await;
+    assert_eq!(agent.get("k").await.unwrap_err().kind(), ErrorKind::Timeout);
+    jammer.jam(&[]);
+    until(async || agent.get("k").await.is_ok()).await;
+}
+
 #[tokio::test]
 async fn after_a_lost_report_nothing_is_served_until_pages_vouch_for_it() {
     for mirrored in [true, false] {

@@ -94,7 +94,7 @@ fn what_is_missing(core: &Core, now: Time, everything: &Span) -> String {
             let end = if keys.end == Edge::End { "the end".into() } else { key(&keys.end) };
             format!("no page has covered the keys from {start} to {end}")
         }
-        None => "the seal has not passed the newest write in the pages".into(),
+        None => "no report has come whose seal covers the pages".into(),
     };
     let gap = core.missing_reports().map(|gap| text::reports(*gap.start(), *gap.end()));
     match gap {
