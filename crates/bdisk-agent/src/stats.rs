@@ -10,7 +10,7 @@ pub struct Stats {
     pub age_ms: Option<u64>,
     /// Whether reads fail because the replica is past `max_age`.
     pub stale: bool,
-    /// Whether every mirrored prefix has been loaded.
+    /// Whether every mirrored prefix has been loaded, and can be read.
     pub complete: bool,
     /// The epoch of the database; 0 until the server is heard.
     pub epoch: u64,

@@ -364,6 +364,7 @@ impl Core {
             ..self.stats.clone()
         };
         self.source.replica.describe(&mut stats);
+        stats.complete &= self.source.feed.live_stamp().is_some();
         stats
     }
 

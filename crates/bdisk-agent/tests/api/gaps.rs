@@ -61,8 +61,9 @@ async fn a_newcomer_serves_nothing_from_pages_alone() {
     jammer.jam(&[Lane::Reports]);
     let builder = cell.builder().listen_only().mirror("").timeout(Duration::from_millis(100));
     let agent = jammer.connect(&cell, builder);
-    until(async || agent.stats().complete).await;
+    until(async || agent.age().is_some()).await;
     assert_eq!(agent.get("k").await.unwrap_err().kind(), ErrorKind::Timeout);
+    assert!(!agent.stats().complete);
     jammer.jam(&[]);
     until(async || agent.get("k").await.is_ok()).await;
 }
