@@ -68,9 +68,7 @@ impl Core {
     /// Takes an authentic shard.
     pub fn hear(&mut self, now: Time, shard: &Shard) {
         let header = &shard.header;
-        // Starting from a repeat would only leave it behind.
-        let is_early = header.lane == Lane::Repeats && self.source.feed.stamp().is_none();
-        if is_early || !self.interest().covers(header) {
+        if !self.interest().covers(header) {
             self.stats.skipped += 1;
             return;
         }
@@ -85,8 +83,11 @@ impl Core {
         self.enter_run(now, (header.epoch, header.run), protocol, header.sent_at);
         self.source.clock.observe(now, header.sent_at);
         self.source.obstacle = None;
-        if header.lane == Lane::Reports {
-            self.source.feed.hear_live(header.position);
+        match header.lane {
+            Lane::Reports => self.source.feed.hear_live(header.position),
+            // Starting from a repeat would only leave it behind. Its time is as good as any.
+            Lane::Repeats if self.source.feed.stamp().is_none() => return,
+            Lane::Repeats | Lane::Pages => {}
         }
         for message in messages {
             self.take(message);
@@ -173,6 +174,11 @@ impl Core {
         // A later run at an earlier time proves that the server's clock was set back.
         if server_time < self.source.clock.latest() {
             self.source.clock = Default::default();
+            // A snapshot's age is counted from a time on the old clock.
+            let message = "the server's clock was set back; run the transaction again";
+            for txn in self.txns.values_mut().filter(|txn| txn.pin().is_some()) {
+                txn.failure.get_or_insert_with(|| Error::new(ErrorKind::Conflict, message));
+            }
         }
         let last = std::mem::take(&mut self.source.feed).stamp().copied();
         self.source.started = now;

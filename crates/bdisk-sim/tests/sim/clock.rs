@@ -52,3 +52,18 @@ fn a_late_answer_does_not_leave_the_agent_stale() {
     cell.run(ms(1000));
     assert!(cell.stats(agent).age_ms.unwrap() < 1000);
 }
+
+#[test]
+fn a_snapshot_from_before_does_not_pass_for_new() {
+    let (mut cell, _) = cell();
+    let agent = cell.add_mirror(false, Link::default());
+    cell.run(ms(500));
+    let (core, now) = cell.world.act(agent);
+    let txn = core.begin(Mode::Snapshot);
+    assert!(core.read(now, txn, &Span::Key(key(0))).is_ready());
+    assert!(core.failure(txn).is_none());
+    restart_a_minute_back(&mut cell);
+    cell.run(ms(1000));
+    let (core, _) = cell.world.act(agent);
+    assert_eq!(core.failure(txn).map(|error| error.kind()), Some(bdisk_agent::ErrorKind::Conflict));
+}
