@@ -177,7 +177,7 @@ impl<T> Committer<T> {
             return None;
         };
         self.in_flight = Some(InFlight { lowest, answers });
-        Some(Batch { commits, last: self.certified })
+        Some(Batch { commits, records: Vec::new(), last: self.certified })
     }
 
     /// The answer to a commit that was applied before, or may have been.

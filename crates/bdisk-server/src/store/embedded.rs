@@ -7,6 +7,7 @@
 //! | `k`, the key | [`Stored`] |
 //! | `m` | [`Meta`] |
 //! | `r`, the position modulo [`RECEIPTS_KEPT`], 4 bytes | [`Receipt`] |
+//! | `x`, the name | the value of a [`Record`](super::Record) |
 
 use std::collections::BTreeMap;
 use std::io;
@@ -24,6 +25,7 @@ use super::{Batch, Contents, Lineage, RECEIPTS_KEPT, Receipt, Rows, Store, Store
 const ROW: &[u8] = b"k";
 const META: &[u8] = b"m";
 const RECEIPT: &[u8] = b"r";
+const RECORD: &[u8] = b"x";
 
 /// The server reads the store only at its start and for backups.
 const CACHE_BYTES: u64 = 4 << 20;
@@ -101,8 +103,14 @@ impl Store for Embedded {
         let receipts = receipts.map(|item| decode(&item.value().map_err(plain)?));
         let mut receipts: Vec<Receipt> = receipts.collect::<io::Result<_>>()?;
         receipts.sort_unstable_by_key(|receipt| receipt.point.position);
+        let records = snapshot.prefix(&self.keyspace, RECORD).map(|item| {
+            let (name, value) = item.into_inner().map_err(plain)?;
+            Ok((name[RECORD.len()..].into(), value[..].into()))
+        });
+        let records = records.collect::<io::Result<_>>()?;
         let (last, rows) = self.snapshot()?;
-        Ok((meta.lineage, Contents { last, rows: rows.collect::<io::Result<_>>()?, receipts }))
+        let rows = rows.collect::<io::Result<_>>()?;
+        Ok((meta.lineage, Contents { last, rows, receipts, records }))
     }
 
     fn write(&self, batch: &Batch) -> io::Result<()> {
@@ -118,6 +126,9 @@ impl Store for Embedded {
             // A ring of slots needs no deletions, and so leaves no tombstones.
             let slot = (position.0 % RECEIPTS_KEPT) as u32;
             items.insert([RECEIPT, &slot.to_be_bytes()].concat(), Some(encode(&commit.receipt)));
+        }
+        for record in &batch.records {
+            items.insert([RECORD, &record.name].concat(), record.value.as_deref().map(Vec::from));
         }
         let mut journal = self.database.batch();
         for (key, value) in items {
@@ -152,5 +163,30 @@ fn plain(error: fjall::Error) -> io::Error {
             io::Error::other("a write in the background failed; is the disk full?")
         }
         other => io::Error::other(other),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::Record;
+
+    #[test]
+    fn records_outlast_a_restart_and_stay_out_of_the_rows() {
+        let dir = tempfile::tempdir().unwrap();
+        let store = Embedded::open(dir.path()).unwrap();
+        store.create(1, Point::default(), std::iter::empty()).unwrap();
+        store.start().unwrap();
+        for changes in [[("a", Some("1")), ("b", Some("2"))], [("a", None), ("b", Some("3"))]] {
+            let records = changes
+                .map(|(name, value)| Record { name: name.into(), value: value.map(Blob::from) });
+            let batch = Batch { commits: vec![], records: records.into(), last: Point::default() };
+            store.write(&batch).unwrap();
+        }
+        drop(store);
+
+        let (_, contents) = Embedded::open(dir.path()).unwrap().start().unwrap();
+        assert_eq!(contents.records, [("b".into(), "3".into())]);
+        assert_eq!(contents.rows, []);
     }
 }

@@ -55,11 +55,24 @@ impl Accepted {
     }
 }
 
-/// Commits that are stored together or not at all.
+/// A change to what the server keeps beside the database. To a store, the name and the value are opaque.
+///
+/// Records belong to an epoch, as receipts do: they are not aired, and a backup leaves them out.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Record {
+    /// Up to 64 bytes.
+    pub name: Blob,
+    /// What replaces the record of that name, or `None` to remove it.
+    pub value: Option<Blob>,
+}
+
+/// Commits and records that are stored together or not at all. It has at least one of either.
 #[derive(Clone, Debug)]
 pub struct Batch {
-    /// In commit order, and at least one.
+    /// In commit order.
     pub commits: Vec<Accepted>,
+    /// Each name once.
+    pub records: Vec<Record>,
     /// The last position and the newest timestamp, with these commits.
     pub last: Point,
 }
@@ -73,6 +86,8 @@ pub struct Contents {
     pub rows: Vec<(Blob, Stored)>,
     /// Those of the last [`RECEIPTS_KEPT`] commits of this epoch, in commit order.
     pub receipts: Vec<Receipt>,
+    /// The name and value of every [`Record`], in the order of their names.
+    pub records: Vec<(Blob, Blob)>,
 }
 
 /// Which history a store holds, and how often a server has started on it.

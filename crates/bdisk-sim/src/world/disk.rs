@@ -54,6 +54,7 @@ pub struct Disk {
     epochs: Vec<Epoch>,
     rows: Rows,
     last: Point,
+    records: BTreeMap<Blob, Blob>,
 }
 
 impl Disk {
@@ -63,7 +64,7 @@ impl Disk {
             pairs.into_iter().map(|(key, value)| (key, Stored { version, value })).collect();
         let last = Point { timestamp: version, ..Point::default() };
         let epoch = Epoch { number: 1, start: last, base: rows.clone(), commits: Vec::new() };
-        Self { epochs: vec![epoch], rows, last }
+        Self { epochs: vec![epoch], rows, last, records: BTreeMap::new() }
     }
 
     /// The epochs, oldest first.
@@ -96,6 +97,12 @@ impl Disk {
             commit.apply(&mut self.rows);
             self.commits_mut().push(commit);
         }
+        for record in &batch.records {
+            match record.value.clone() {
+                Some(value) => self.records.insert(record.name.clone(), value),
+                None => self.records.remove(&record.name),
+            };
+        }
         self.last = batch.last;
     }
 
@@ -112,6 +119,7 @@ impl Disk {
             last: self.last,
             rows: self.rows.clone().into_iter().collect(),
             receipts: remembered.iter().map(|commit| commit.accepted.receipt).collect(),
+            records: self.records.clone().into_iter().collect(),
         }
     }
 
@@ -124,6 +132,7 @@ impl Disk {
             start.raise(commit.point());
         }
         (self.rows, self.last) = (base.clone(), start);
+        self.records.clear();
         self.epochs.push(Epoch { number, start, base, commits: Vec::new() });
     }
 }
