@@ -33,19 +33,28 @@ where
     D: Deserializer<'de>,
     T: Deserialize<'de>,
 {
-    struct List<T>(PhantomData<T>);
+    at_most::<{ limits::TRANSACTION_KEYS }, D, T>(deserializer)
+}
+
+/// As [`bounded`], with a bound of its own.
+pub(crate) fn at_most<'de, const N: usize, D, T>(deserializer: D) -> Result<Vec<T>, D::Error>
+where
+    D: Deserializer<'de>,
+    T: Deserialize<'de>,
+{
+    struct List<T>(usize, PhantomData<T>);
 
     impl<'de, T: Deserialize<'de>> de::Visitor<'de> for List<T> {
         type Value = Vec<T>;
 
         fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-            write!(f, "at most {} elements", limits::TRANSACTION_KEYS)
+            write!(f, "at most {} elements", self.0)
         }
 
         fn visit_seq<A: SeqAccess<'de>>(self, mut elements: A) -> Result<Vec<T>, A::Error> {
             let mut list = Vec::new();
             while let Some(element) = elements.next_element()? {
-                if list.len() == limits::TRANSACTION_KEYS {
+                if list.len() == self.0 {
                     return Err(de::Error::invalid_length(list.len() + 1, &self));
                 }
                 list.push(element);
@@ -54,5 +63,5 @@ where
         }
     }
 
-    deserializer.deserialize_seq(List(PhantomData))
+    deserializer.deserialize_seq(List(N, PhantomData))
 }

@@ -13,6 +13,7 @@ pub mod block;
 mod codec;
 mod keys;
 pub mod limits;
+pub mod offline;
 mod order;
 pub mod uplink;
 

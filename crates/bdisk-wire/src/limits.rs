@@ -8,6 +8,10 @@ pub const VALUE_BYTES: usize = 1 << 20;
 pub const TRANSACTION_KEYS: usize = 10_000;
 /// The most bytes of keys and values in one transaction.
 pub const TRANSACTION_BYTES: usize = 16 << 20;
+/// The most steps of an offline transaction.
+pub const STEPS: usize = 100;
+/// The most leases of an offline transaction.
+pub const LEASES: usize = 64;
 /// The longest encoded message: the largest transaction and its framing.
 pub const MESSAGE_BYTES: usize = TRANSACTION_BYTES + (1 << 20);
 

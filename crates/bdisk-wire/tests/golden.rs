@@ -168,6 +168,45 @@ fn a_welcome() {
     assert_eq!(encode(&welcome), bytes(&format!("01 02 03 04 05 06 {} 08", "07".repeat(32))));
 }
 
+/// Workspaces and stores hold these bytes too.
+#[test]
+fn offline_work() {
+    use bdisk_wire::offline::*;
+
+    let script = |text: &str, first_line| Script { text: text.into(), first_line };
+    let step = Step {
+        name: "s".into(),
+        after: vec!["t".into()],
+        params: "{}".into(),
+        run: script("1", Some(2)),
+        accept: Some(script("3", None)),
+        irrelevant: vec!["i".into()],
+    };
+    let ran = Ran {
+        step,
+        tentative: "4".into(),
+        result: "5".into(),
+        reads: vec![Seen { span: Span::Key("k".into()), digest: [6; 20] }],
+        writes: vec![Write { key: "w".into(), value: None }],
+    };
+    let lease = Lease { span: Span::Prefix("p".into()), mode: Mode::Write, length_us: 7 };
+    let (mark, intent) = (Mark { epoch: 8, answers: 9 }, Intent::Commit);
+    let submission =
+        Submission { id: ID, mark, stage: 10, intent, steps: vec![ran], leases: vec![lease] };
+    let expected = format!(
+        "01 {ID_HEX} 08 09 0a 01  01 0173 01 0174 027b7d 0131 0102 01 0133 00 01 0169  0134 0135 \
+         01 00 016b {} 01 0177 00  01 01 0170 02 07",
+        "06".repeat(20)
+    );
+    assert_eq!(encode(&Ask::Submit(submission)), bytes(&expected));
+
+    let (results, rerun) = (vec!["1".into()], vec![true]);
+    let committed = Answer::Committed { fingerprint: [0; 20], results, rerun };
+    assert_eq!(encode(&committed), bytes(&format!("02 {} 01 0131 01 01", "00".repeat(20))));
+    let refused = Answer::Refused(Failure::new(Cause::Criterion("1".into()), "!"));
+    assert_eq!(encode(&refused), bytes("03 00 0131 00 0121"));
+}
+
 /// An encrypted block of two data shards, which hold one message in pieces, and one repair shard.
 #[test]
 fn a_block() {
