@@ -8,6 +8,7 @@ pub mod dependency;
 mod footprint;
 mod graph;
 mod history;
+pub mod lease;
 mod mvt;
 mod occ;
 mod protocol;
