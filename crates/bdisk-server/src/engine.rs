@@ -7,16 +7,19 @@ use std::{io, thread};
 
 use bdisk_net::{BroadcastKey, Group, Sender};
 use bdisk_schedule::Schedule;
+use bdisk_steps::Rows;
 use bdisk_wire::block::Lane;
+use bdisk_wire::offline::Ask;
 use bdisk_wire::uplink::{Commit, Lock, Point, Reply};
-use bdisk_wire::{CommitId, KeyRange, Position, Time};
+use bdisk_wire::{CommitId, KeyRange, Position, Span, Time};
 use crossbeam_channel as channel;
 use tokio::sync::oneshot;
 
-use crate::core::Core;
+use crate::core::{Core, Done};
 use crate::store::{Batch, Store};
 use crate::uplink::Asker;
-use crate::{Error, Status};
+use crate::workers::Workers;
+use crate::{Error, Status, TicketInfo};
 
 /// How long a stopping server waits for its last reports to leave.
 const DRAIN_TIME: Duration = Duration::from_secs(2);
@@ -37,6 +40,10 @@ pub(crate) enum Input {
     Reschedule(Box<Schedule>, oneshot::Sender<Result<(), Error>>),
     Encrypt(BroadcastKey),
     Stored(io::Result<Batch>),
+    Offline(Asker, TicketInfo, Ask),
+    Read(Span, channel::Sender<(Position, Rows)>),
+    JobDone(Done),
+    TicketRevoked(String),
     Stop,
 }
 
@@ -60,6 +67,7 @@ struct Engine {
     clock: Clock,
     sender: Sender,
     batches: channel::Sender<Batch>,
+    workers: Workers,
     stop_by: Option<Time>,
     send_error: Option<String>,
     send_errors: u64,
@@ -74,6 +82,7 @@ pub(crate) fn spawn(
 ) -> io::Result<(channel::Sender<Input>, JoinHandle<()>)> {
     let (inputs, inbox) = channel::unbounded();
     let (batches, to_store) = channel::bounded::<Batch>(1);
+    let workers = Workers::spawn(&inputs)?;
     let results = inputs.clone();
     let storing = thread::Builder::new().name("store".into()).spawn(move || {
         for batch in to_store {
@@ -84,8 +93,16 @@ pub(crate) fn spawn(
             let _ = results.send(Input::Stored(result.map(|()| batch)));
         }
     })?;
-    let engine =
-        Engine { core, clock, sender, batches, stop_by: None, send_error: None, send_errors: 0 };
+    let engine = Engine {
+        core,
+        clock,
+        sender,
+        batches,
+        workers,
+        stop_by: None,
+        send_error: None,
+        send_errors: 0,
+    };
     let thread = thread::Builder::new().name("engine".into()).spawn(move || {
         engine.run(&inbox);
         storing.join().expect("the store thread catches its panics");
@@ -99,6 +116,9 @@ impl Engine {
             let now = self.clock.now();
             if let Some(batch) = self.core.poll_batch(now) {
                 self.batches.send(batch).expect("the store thread outlives the engine");
+            }
+            while let Some(job) = self.core.poll_job() {
+                self.workers.start(job);
             }
             let more_is_due = (0..SENDS_PER_TURN).all(|_| self.transmit(now));
             while let Some((asker, reply)) = self.core.poll_reply() {
@@ -171,6 +191,10 @@ impl Engine {
                 tracing::error!("{cause}");
                 self.core.store_failed(cause);
             }
+            Input::Offline(asker, ticket, ask) => self.core.offline(asker, ticket, ask),
+            Input::Read(span, answer) => _ = answer.send(self.core.read(&span)),
+            Input::JobDone(done) => self.core.job_done(done),
+            Input::TicketRevoked(name) => self.core.revoke_ticket(name),
             Input::Stop => {
                 self.core.close();
                 self.stop_by.get_or_insert(now + DRAIN_TIME);

@@ -17,6 +17,9 @@ pub struct TicketInfo {
     pub admin: bool,
     /// The prefixes that it may write.
     pub write: Vec<String>,
+    /// Whether it may take leases although it is no admin ticket.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub lease: bool,
 }
 
 impl TicketInfo {

@@ -20,9 +20,11 @@ mod status;
 pub mod store;
 mod tickets;
 mod uplink;
+mod workers;
 
+pub use crate::core::LeaseRules;
 pub use error::Error;
 pub use keyring::TicketInfo;
 pub use server::{Config, Handle, Server, UPLINK_PORT};
-pub use status::Status;
+pub use status::{LeaseStatus, Status};
 pub use uplink::Limits;

@@ -21,7 +21,7 @@ use crate::engine::{self, Clock, Input};
 use crate::store::{Lineage, Store};
 use crate::tickets::{Tickets, Whereabouts};
 use crate::uplink::{self, Accounts};
-use crate::{Error, Limits, Status};
+use crate::{Error, LeaseRules, Limits, Status};
 
 /// The default port of the uplink.
 pub const UPLINK_PORT: u16 = 7401;
@@ -50,6 +50,8 @@ pub struct Config {
     pub encrypt: bool,
     /// What uplinks may take.
     pub limits: Limits,
+    /// What leases offline transactions get.
+    pub leases: LeaseRules,
 }
 
 impl Config {
@@ -65,6 +67,7 @@ impl Config {
             protocol: Protocol::default(),
             encrypt: false,
             limits: Limits::default(),
+            leases: LeaseRules::default(),
         }
     }
 }
@@ -160,6 +163,7 @@ impl Server {
         };
         let mut clock = Clock::default();
         let mut core = Core::new(clock.now(), &run, config.schedule, contents);
+        core.set_lease_rules(config.leases);
         if config.encrypt {
             core.encrypt(keyring.broadcast_key.generation, &keyring.broadcast_key.secret.0);
         }

@@ -75,4 +75,34 @@ pub struct Status {
     pub pulls: u64,
     /// Bytes of requests read from uplinks.
     pub uplink_bytes: u64,
+
+    /// Offline transactions committed.
+    pub offline_committed: u64,
+    /// Offline transactions refused or aborted.
+    pub offline_refused: u64,
+    /// Open transactions whose validated steps are kept here.
+    pub offline_open: u64,
+    /// Steps that ran again, in transactions that went on.
+    pub steps_rerun: u64,
+    /// The leases that are held or waited for, in the order of the queue.
+    pub leases: Vec<LeaseStatus>,
+}
+
+/// Who holds or waits for what.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct LeaseStatus {
+    /// The id of the offline transaction.
+    pub transaction: String,
+    /// The name of its ticket.
+    pub ticket: String,
+    /// The key or prefix, escaped.
+    pub key: String,
+    /// Whether that is a prefix.
+    pub is_prefix: bool,
+    /// The mode.
+    pub mode: String,
+    /// Milliseconds until it ends; `None` while it waits.
+    pub left_ms: Option<u64>,
 }

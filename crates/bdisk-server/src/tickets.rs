@@ -46,7 +46,12 @@ impl Tickets {
     }
 
     /// Returns the new ticket's file.
-    pub(crate) fn issue(&mut self, name: String, write: Vec<String>) -> Result<String, Refusal> {
+    pub(crate) fn issue(
+        &mut self,
+        name: String,
+        write: Vec<String>,
+        lease: bool,
+    ) -> Result<String, Refusal> {
         let invalid = |cause: &str| Err(RefusalKind::Invalid.because(cause));
         let is_plain = |c: char| c.is_alphanumeric() || "-_.@".contains(c);
         if name.is_empty() || name.len() > MAX_NAME_BYTES || !name.chars().all(is_plain) {
@@ -63,7 +68,7 @@ impl Tickets {
         if self.keyring.grants.len() >= MAX_TICKETS {
             return invalid("there are 10,000 tickets, which is the limit; revoke some");
         }
-        let info = TicketInfo { name: name.clone(), admin: false, write };
+        let info = TicketInfo { name: name.clone(), admin: false, write, lease };
         let token = self.change(|keyring| keyring.grant(info)).map_err(failed)?;
         Ok(self.ticket(Some((name, token))).to_toml())
     }
@@ -131,7 +136,12 @@ impl Tickets {
     fn new_admin(&mut self) -> Result<(String, Secret), Error> {
         let mut names = std::iter::once("admin".into()).chain((2..).map(|n| format!("admin-{n}")));
         let name: String = names.find(|name| !self.keyring.has(name)).expect("the names never end");
-        let info = TicketInfo { name: name.clone(), admin: true, write: vec![String::new()] };
+        let info = TicketInfo {
+            name: name.clone(),
+            admin: true,
+            write: vec![String::new()],
+            lease: false,
+        };
         Ok((name, self.change(|keyring| keyring.grant(info))?))
     }
 }

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::air::Page;
 use crate::codec::bounded;
 use crate::limits::{self, Exceeded};
+use crate::offline::{Answer, Ask};
 use crate::{Blob, CommitId, KeyRange, Position, Span, Time, Timestamp};
 
 /// The newest version of the uplink that this build speaks.
@@ -85,6 +86,8 @@ pub enum Request {
     Lock(Lock),
     /// Give up the locks of the [`Holder`] with this id, which will not commit.
     Release(CommitId),
+    /// Something about offline work.
+    Offline(Ask),
 }
 
 /// What only an admin ticket may ask.
@@ -106,6 +109,14 @@ pub enum Admin {
     RotateKey,
     /// Send a backup file, as [`Reply::Chunk`]s and then [`Reply::Done`].
     Backup,
+    /// As [`IssueTicket`](Self::IssueTicket), for a ticket that may also take leases.
+    IssueLeasingTicket {
+        /// A name that no ticket has.
+        name: String,
+        /// The prefixes that it may write.
+        #[serde(deserialize_with = "bounded")]
+        write: Vec<String>,
+    },
 }
 
 /// A transaction for final validation.
@@ -277,6 +288,8 @@ pub enum Reply {
     Granted(Point),
     /// The answer to a pull of one key, with what its version depends on.
     Listed(Page, Dependencies),
+    /// The answer to an offline agent.
+    Offline(Answer),
 }
 
 /// Why a commit was rejected.

@@ -224,7 +224,7 @@ impl Uplink {
                 return self.send_again(id, now + BUSY_PAUSE);
             }
             Reply::Refused(refusal) => Err(refused(refusal)),
-            Reply::Done | Reply::Text(_) | Reply::Chunk(_) => {
+            Reply::Done | Reply::Text(_) | Reply::Chunk(_) | Reply::Offline(_) => {
                 Err(unknown(&"the server's answer makes no sense"))
             }
         };

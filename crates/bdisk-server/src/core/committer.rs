@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use bdisk_txn::{Certifier, Placed, Setback, Settings};
-use bdisk_wire::uplink::{Commit, Dependencies, Lock, Point, RefusalKind, Reply};
+use bdisk_wire::uplink::{Commit, Dependencies, Lock, Point, Refusal, RefusalKind, Reply};
 use bdisk_wire::{CommitId, Time, Timestamp};
 
 use super::air::Room;
@@ -138,9 +138,19 @@ impl<T> Committer<T> {
         })
     }
 
-    pub(super) fn poll_batch(&mut self, now: Time, mut room: Room) -> Option<Batch> {
+    /// Lets time pass for the certifier, also while no batch can be formed.
+    pub(super) fn tick(&mut self, now: Time) {
         self.seal(now);
         self.resume(now);
+    }
+
+    /// `obstacle` says why a commit cannot be certified yet.
+    pub(super) fn poll_batch(
+        &mut self,
+        now: Time,
+        mut room: Room,
+        obstacle: impl Fn(&Commit) -> Option<Refusal>,
+    ) -> Option<Batch> {
         if self.in_flight.is_some() || self.closed {
             return None;
         }
@@ -149,7 +159,8 @@ impl<T> Committer<T> {
         while !room.is_full()
             && let Some((asker, commit)) = self.waiting.pop()
         {
-            if let Some(reply) = self.recall(&commit) {
+            if let Some(reply) = self.recall(&commit).or_else(|| obstacle(&commit).map(Reply::from))
+            {
                 answers.push((asker, reply));
                 continue;
             }
@@ -232,10 +243,6 @@ impl<T> Committer<T> {
         self.closed = true;
         let (seal_lag, lock_timeout) = (Duration::ZERO, Duration::ZERO);
         self.certifier.configure(&Settings { seal_lag, lock_timeout, ..Settings::default() });
-    }
-
-    pub(super) fn is_idle(&self) -> bool {
-        self.in_flight.is_none() || self.failure.is_some()
     }
 
     /// The certifier's seal, held below every commit that is not durable.

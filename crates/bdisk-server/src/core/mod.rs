@@ -2,6 +2,8 @@
 
 mod air;
 mod committer;
+mod desk;
+mod offline;
 mod queue;
 mod receipts;
 
@@ -13,6 +15,9 @@ use bdisk_wire::{CommitId, KeyRange, Position, Span, Time};
 
 use self::air::Broadcaster;
 use self::committer::Committer;
+use self::desk::Desk;
+pub use self::desk::{Done, Host, JOBS, Job, LeaseRules};
+use self::offline::Origin;
 use crate::Status;
 use crate::store::{Batch, Contents};
 
@@ -35,14 +40,18 @@ pub struct Transmit<'a> {
 /// ```
 ///
 /// After any input, and at [`next_deadline`](Self::next_deadline), drain in this order:
-/// [`poll_batch`](Self::poll_batch), [`poll_transmit`](Self::poll_transmit), [`poll_reply`](Self::poll_reply).
+/// [`poll_batch`](Self::poll_batch), [`poll_job`](Self::poll_job), [`poll_transmit`](Self::poll_transmit), [`poll_reply`](Self::poll_reply).
 /// A report then leaves before the answer to its writer, who is about to read it.
 ///
 /// `T` is the driver's note of who asked. It comes back with the reply.
 pub struct Core<T> {
     protocol: Protocol,
     epoch: u64,
-    committer: Committer<T>,
+    committer: Committer<Origin<T>>,
+    desk: Desk<T>,
+    is_storing: bool,
+    /// No further batch is formed.
+    is_closed: bool,
     air: Broadcaster,
 }
 
@@ -56,6 +65,9 @@ impl<T> Core<T> {
             protocol,
             epoch: run.epoch,
             committer: Committer::new(run.epoch, certifier, contents.last, contents.receipts),
+            desk: Desk::new(now, run.epoch, offline::secret(run), contents.records),
+            is_storing: false,
+            is_closed: false,
             air: Broadcaster::new(now, signer, protocol, schedule, contents.last, contents.rows),
         }
     }
@@ -73,12 +85,12 @@ impl<T> Core<T> {
 
     /// Queues a commit. The driver bounds how many are unanswered.
     pub fn commit(&mut self, now: Time, asker: T, commit: Commit) {
-        self.committer.submit(now, asker, commit);
+        self.committer.submit(now, Origin::Agent(asker), commit);
     }
 
     /// Asks for locks. The answer comes from [`poll_reply`](Self::poll_reply), once there is one.
     pub fn lock(&mut self, now: Time, asker: T, lock: Lock) {
-        self.committer.lock(now, asker, lock);
+        self.committer.lock(now, Origin::Agent(asker), lock);
     }
 
     /// Gives up the locks of a transaction that will not commit.
@@ -115,25 +127,39 @@ impl<T> Core<T> {
     /// Validates what is waiting, and returns the next batch to store. There is one at a time: what arrives while
     /// it is being stored forms the next, which is the group commit.
     pub fn poll_batch(&mut self, now: Time) -> Option<Batch> {
-        let batch = self.committer.poll_batch(now, self.air.room());
+        self.committer.tick(now);
+        if self.is_storing || self.is_closed {
+            return None;
+        }
+        self.serve_desk(now);
+        let batch = self.committer.poll_batch(now, self.air.room(), |c| self.desk.obstacle(c));
         self.air.reject(self.committer.take_rejected());
+        let batch = self.add_records(batch);
+        self.is_storing = batch.is_some();
         batch
     }
 
     /// The batch is durable.
     pub fn stored(&mut self, now: Time, batch: Batch) {
-        self.committer.stored(&batch);
-        self.air.publish(now, batch.commits);
+        self.is_storing = false;
+        self.desk.stored();
+        if !batch.commits.is_empty() {
+            self.committer.stored(&batch);
+            self.air.publish(now, batch.commits);
+        }
     }
 
     /// The batch could not be stored. No further commit is taken; the broadcast goes on.
     pub fn store_failed(&mut self, cause: String) {
+        (self.is_storing, self.is_closed) = (false, true);
+        self.desk.fail(&cause);
         self.committer.fail(cause);
     }
 
-    /// The next answer to a commit or a request for locks.
+    /// The next answer to a commit, a request for locks or an offline request.
     pub fn poll_reply(&mut self) -> Option<(T, Reply)> {
-        self.committer.poll_reply()
+        self.sort_replies();
+        self.desk.poll_reply()
     }
 
     /// The next datagrams that the rate allows.
@@ -149,13 +175,14 @@ impl<T> Core<T> {
 
     /// Refuses further commits, and reports and seals the rest. Poll on until [`is_drained`](Self::is_drained).
     pub fn close(&mut self) {
+        self.is_closed = true;
         self.committer.close();
         self.air.close();
     }
 
     /// Whether a closed server has stored, reported and sealed everything.
     pub fn is_drained(&self) -> bool {
-        self.committer.is_idle() && self.air.is_drained()
+        !self.is_storing && self.air.is_drained()
     }
 
     /// The counters.
@@ -166,6 +193,7 @@ impl<T> Core<T> {
             ..Status::default()
         };
         self.committer.describe(&mut status);
+        self.desk.describe(&mut status);
         self.air.describe(&mut status);
         status
     }

@@ -9,12 +9,16 @@ use bdisk_wire::uplink::{Refusal, RefusalKind};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 
+use super::outbox::Room;
 use crate::TicketInfo;
 use crate::keyring::Keyring;
 
 /// Large requests that one ticket, and that all together, may have in memory.
 const TICKET_BYTES: usize = 2 * MESSAGE_BYTES;
 const SERVER_BYTES: usize = 8 * MESSAGE_BYTES;
+/// Answers that may be as long as a message, however short their request, for one ticket and for all together.
+const TICKET_LARGE_ANSWERS: usize = 2;
+const SERVER_LARGE_ANSWERS: usize = 8;
 /// The work that one ticket may have waiting at the engine, and so ahead of any other ticket's. Limits on each
 /// connection do not bound that, since a ticket may open thousands.
 const QUEUED_BYTES: usize = 8 << 20;
@@ -82,6 +86,7 @@ pub(super) struct Account {
     pub(super) revoked: watch::Sender<bool>,
     connections: Arc<Semaphore>,
     bytes: Arc<Semaphore>,
+    large_answers: Arc<Semaphore>,
     pub(super) queue: Arc<Semaphore>,
     /// A token bucket: how many requests it may send, and as of when.
     allowance: Mutex<(f64, Instant)>,
@@ -104,6 +109,7 @@ pub(crate) struct Accounts {
     known: Mutex<Known>,
     connections: Arc<Semaphore>,
     bytes: Arc<Semaphore>,
+    large_answers: Arc<Semaphore>,
     /// One backup at a time: each holds a thread and a snapshot.
     pub(super) backups: Semaphore,
 }
@@ -116,6 +122,7 @@ impl Accounts {
             known: Mutex::new(Known { keyring: keyring.clone(), accounts: Vec::new() }),
             connections: Arc::new(Semaphore::new(limits.connections)),
             bytes: Arc::new(Semaphore::new(SERVER_BYTES)),
+            large_answers: Arc::new(Semaphore::new(SERVER_LARGE_ANSWERS)),
             backups: Semaphore::new(1),
         }
     }
@@ -158,6 +165,7 @@ impl Accounts {
                 revoked: watch::Sender::new(false),
                 connections: Arc::new(Semaphore::new(self.limits.ticket_connections)),
                 bytes: Arc::new(Semaphore::new(TICKET_BYTES)),
+                large_answers: Arc::new(Semaphore::new(TICKET_LARGE_ANSWERS)),
                 queue: Arc::new(Semaphore::new(QUEUED_BYTES)),
                 allowance: Mutex::new((
                     self.limits.ticket_requests_per_second.into(),
@@ -192,6 +200,11 @@ impl Accounts {
         }
         *allowance -= 1.0;
         Ok(())
+    }
+
+    /// Waits until a large answer may be made.
+    pub(super) async fn reserve_answer(&self, account: &Account) -> Room {
+        [acquire(&account.large_answers, 1).await, acquire(&self.large_answers, 1).await]
     }
 
     /// Waits until a large request may be read into memory.

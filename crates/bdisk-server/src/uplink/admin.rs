@@ -30,8 +30,14 @@ fn answer(shared: &Shared, asker: &Asker, request: Admin) -> Result<Reply, Refus
     let mut tickets = shared.tickets.lock();
     let key_before = tickets.keyring().broadcast_key.clone();
     let result = match request {
-        Admin::IssueTicket { name, write } => tickets.issue(name, write).map(Reply::Text),
-        Admin::RevokeTicket(name) => tickets.revoke(&name).map(|()| Reply::Done),
+        Admin::IssueTicket { name, write } => tickets.issue(name, write, false).map(Reply::Text),
+        Admin::IssueLeasingTicket { name, write } => {
+            tickets.issue(name, write, true).map(Reply::Text)
+        }
+        Admin::RevokeTicket(name) => tickets.revoke(&name).map(|()| {
+            _ = shared.engine.send(Input::TicketRevoked(name));
+            Reply::Done
+        }),
         Admin::RotateKey => tickets.rotate_key().map(|()| Reply::Done),
         Admin::ListTickets => {
             return Ok(json(

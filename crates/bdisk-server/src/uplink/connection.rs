@@ -10,6 +10,7 @@ use std::time::Duration;
 use bdisk_net::frame;
 use bdisk_net::tls::ServerStream;
 use bdisk_wire::limits::{self, MESSAGE_BYTES};
+use bdisk_wire::offline::Ask;
 use bdisk_wire::uplink::{REQUESTS_IN_FLIGHT, Refusal, RefusalKind, Reply, Request, Tagged};
 use bdisk_wire::{Blob, Span};
 use tokio::io::AsyncRead;
@@ -141,6 +142,9 @@ impl Connection<'_> {
                 lock.check_limits().map_err(|exceeded| RefusalKind::Invalid.because(exceeded))?;
                 self.check_rights(lock.writes.iter())?
             }
+            Request::Offline(ask) => {
+                ask.check_limits().map_err(|exceeded| RefusalKind::Invalid.because(exceeded))?
+            }
             // An edge may be the successor of the longest key.
             Request::Pull(range)
                 if range.start.bytes().len().max(range.end.bytes().len())
@@ -172,6 +176,9 @@ impl Connection<'_> {
     }
 
     async fn dispatch(&self, mut asker: Asker, request: Request) {
+        if matches!(&request, Request::Offline(ask) if ask.returns_steps()) {
+            asker.room = Some(self.shared.accounts.reserve_answer(self.account).await);
+        }
         let cost = if walks_a_range(&request) {
             asker.permits.push(acquire(&self.walks, 1).await);
             WALK_COST_BYTES
@@ -192,6 +199,7 @@ impl Connection<'_> {
                 self.shared.pulls.fetch_add(1, Relaxed);
                 Input::Pull(asker, range)
             }
+            Request::Offline(ask) => Input::Offline(asker, self.account.info.clone(), ask),
             Request::Sync => Input::Sync(asker),
             Request::Repair { after, through } => Input::Repair { asker, after, through },
             Request::Status => {
@@ -207,7 +215,7 @@ impl Connection<'_> {
     }
 
     fn asker(&self, tag: u64) -> Asker {
-        Asker { tag, answers: self.answers.clone(), permits: Vec::new(), queued: None }
+        Asker { tag, answers: self.answers.clone(), permits: Vec::new(), queued: None, room: None }
     }
 
     fn refuse(&self, asker: Asker, refusal: Refusal) {
@@ -219,7 +227,7 @@ impl Connection<'_> {
 /// Whether a request may cost the engine a walk over many keys, however short it is.
 fn walks_a_range(request: &Request) -> bool {
     match request {
-        Request::Pull(_) => true,
+        Request::Pull(_) | Request::Offline(Ask::Submit { .. } | Ask::List | Ask::Fetch(_)) => true,
         Request::Commit(commit) => commit.all_reads().any(|r| matches!(r.span, Span::Prefix(_))),
         Request::Lock(lock) => matches!(lock.read, Some(Span::Prefix(_))),
         _ => false,

@@ -10,8 +10,12 @@ use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
 const WRITE_BYTES: usize = 64 << 10;
 
-/// An answer, and the permits that its request holds until the answer is written. They bound the queue.
-pub(super) type Answer = (Tagged<Reply>, Vec<OwnedSemaphorePermit>);
+/// An answer, the permits that its request holds until the answer is written, which bound the queue, and the room
+/// that was reserved for it.
+pub(super) type Answer = (Tagged<Reply>, Vec<OwnedSemaphorePermit>, Option<Room>);
+
+/// The place of one large answer among those of its ticket, and among all.
+pub(super) type Room = [OwnedSemaphorePermit; 2];
 
 /// Who asked, and what the request takes from the limits.
 pub(crate) struct Asker {
@@ -21,17 +25,18 @@ pub(crate) struct Asker {
     /// Its share of the engine's queue. That is free as soon as there is an answer, so an agent that does not read
     /// holds up no other of its ticket.
     pub(super) queued: Option<OwnedSemaphorePermit>,
+    pub(super) room: Option<Room>,
 }
 
 impl Asker {
     /// Never waits, whatever the agent does.
     pub(crate) fn answer(self, body: Reply) {
-        _ = self.answers.send((Tagged { tag: self.tag, body }, self.permits));
+        _ = self.answers.send((Tagged { tag: self.tag, body }, self.permits, self.room));
     }
 
     /// Sends one of several answers. Returns whether the connection is still there.
     pub(super) fn answer_part(&self, body: Reply, permit: OwnedSemaphorePermit) -> bool {
-        self.answers.send((Tagged { tag: self.tag, body }, vec![permit])).is_ok()
+        self.answers.send((Tagged { tag: self.tag, body }, vec![permit], None)).is_ok()
     }
 }
 
@@ -43,11 +48,12 @@ pub(super) async fn write_answers(
 ) -> io::Result<()> {
     let mut is_last = false;
     while !is_last && let Some(first) = answers.recv().await {
-        let mut bytes = Vec::new();
+        let (mut bytes, mut rooms) = (Vec::new(), Vec::new());
         let mut next = Some(first);
         // The permits are free before the agent can see the answer, so one that counts is never refused.
-        while let Some((answer, _permits)) = next.take() {
+        while let Some((answer, _permits, room)) = next.take() {
             frame::append(&mut bytes, &bdisk_wire::encode(&answer));
+            rooms.extend(room);
             is_last = answer.tag == 0;
             if !is_last && bytes.len() < WRITE_BYTES {
                 next = answers.try_recv().ok();

@@ -25,6 +25,7 @@
 //! ```
 
 mod air;
+mod direct;
 mod disk;
 pub(crate) mod queue;
 mod server;
@@ -37,9 +38,10 @@ use std::time::Duration;
 
 use bdisk_agent::internals::{Config, Core};
 use bdisk_schedule::Schedule;
+use bdisk_server::core::Job;
 use bdisk_txn::Protocol;
 use bdisk_wire::block::{Header, Verifier, public_key};
-use bdisk_wire::uplink::Reply;
+use bdisk_wire::uplink::{Reply, Request};
 use bdisk_wire::{Blob, Time};
 use fastrand::Rng;
 
@@ -117,6 +119,8 @@ pub enum Event<T> {
     },
     /// The server answered a request.
     Answered(AgentId, Reply),
+    /// The server answered the [direct](World::send_direct) request with this tag.
+    Direct(u64, Reply),
 }
 
 enum Due<T> {
@@ -124,6 +128,7 @@ enum Due<T> {
     Agent(AgentId, AtAgent<T>),
     /// For one start of the server, and lost on any other.
     Server(u64, AtServer),
+    Direct(u64, Box<Request>),
 }
 
 enum AtAgent<T> {
@@ -136,6 +141,8 @@ enum AtAgent<T> {
 enum AtServer {
     Wake,
     Synced,
+    Direct(u64, Box<Request>),
+    Job(Box<Job>),
     Uplink(AgentId, u64, ToServer),
 }
 
@@ -278,13 +285,16 @@ impl<T> World<T> {
             let paused_until = match &due {
                 Due::Timer(_) => START,
                 Due::Agent(id, _) => self.agents[id.0].paused_until,
-                Due::Server(..) => self.host.paused_until,
+                Due::Server(..) | Due::Direct(..) => self.host.paused_until,
             };
             match due {
                 _ if self.now() < paused_until => self.queue.push(paused_until, due),
                 Due::Timer(token) => return Some(Event::Timer(token)),
                 Due::Agent(id, due) => self.at_agent(id, due),
                 Due::Server(start, due) => self.at_server(start, due),
+                Due::Direct(tag, request) => {
+                    self.at_server(self.host.starts, AtServer::Direct(tag, request));
+                }
             }
         }
     }

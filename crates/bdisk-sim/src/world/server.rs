@@ -18,8 +18,8 @@ use super::{
 /// Who waits for an answer.
 #[derive(Clone, Copy, Debug)]
 pub struct Asker {
-    agent: AgentId,
-    connection: u64,
+    /// The agent and its connection, unless the request was direct.
+    via: Option<(AgentId, u64)>,
     tag: u64,
 }
 
@@ -123,7 +123,8 @@ impl<T> World<T> {
         self.host.clock_lag += by;
     }
 
-    fn server_clock(&self) -> Time {
+    /// What the server's clock says.
+    pub fn server_clock(&self) -> Time {
         self.now() - self.host.clock_lag
     }
 
@@ -171,6 +172,10 @@ impl<T> World<T> {
         let Some(mut core) = self.host.core.take_if(|_| start == self.host.starts) else { return };
         match due {
             AtServer::Wake => _ = self.host.wake_at.take_if(|at| *at <= now),
+            AtServer::Direct(tag, request) => {
+                self.dispatch(&mut core, Asker { via: None, tag }, *request);
+            }
+            AtServer::Job(job) => core.job_done(job.run(super::direct::Instant)),
             AtServer::Synced => self.finish_sync(&mut core),
             AtServer::Uplink(agent, connection, ToServer::Hello) => {
                 let welcome = Welcome {
@@ -187,7 +192,7 @@ impl<T> World<T> {
             }
             AtServer::Uplink(agent, connection, ToServer::Request(bytes)) => {
                 let Tagged { tag, body } = decode(&bytes).expect("the agent's request decodes");
-                self.dispatch(&mut core, Asker { agent, connection, tag }, body);
+                self.dispatch(&mut core, Asker { via: Some((agent, connection)), tag }, body);
             }
         }
         self.drain(&mut core);
@@ -217,6 +222,7 @@ impl<T> World<T> {
                 Reply::Done
             }
             Request::Pull(range) => core.pull(self.server_clock(), &range),
+            Request::Offline(ask) => return Self::ask_desk(core, asker, ask),
             Request::Sync => Reply::Synced(core.durable()),
             Request::Repair { after, through } => {
                 core.repair(self.server_clock(), after, through);
@@ -228,9 +234,12 @@ impl<T> World<T> {
     }
 
     fn answer(&mut self, asker: Asker, body: Reply) {
+        let Some((agent, connection)) = asker.via else {
+            return self.events.push_back(Event::Direct(asker.tag, body));
+        };
         let reply = Tagged { tag: asker.tag, body };
-        self.send_to_agent(asker.agent, asker.connection, ToAgent::Reply(encode(&reply)));
-        self.events.push_back(Event::Answered(asker.agent, reply.body));
+        self.send_to_agent(agent, connection, ToAgent::Reply(encode(&reply)));
+        self.events.push_back(Event::Answered(agent, reply.body));
     }
 
     fn drain(&mut self, core: &mut Core<Asker>) {
@@ -240,6 +249,7 @@ impl<T> World<T> {
             let synced_at = now + duration_in(&mut self.rng, self.host.setup.sync_time.clone());
             self.queue.push(synced_at, Due::Server(self.host.starts, AtServer::Synced));
         }
+        self.start_jobs(core);
         while let Some(transmit) = core.poll_transmit(clock) {
             for datagram in transmit.datagrams.chunks(transmit.datagram_len) {
                 self.multicast(datagram.to_vec());

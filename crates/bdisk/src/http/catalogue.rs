@@ -84,6 +84,10 @@ pub(super) const SERVER: &[Metric] = &[
     counter("refused", "Connections and requests that were refused or cut off"),
     counter("pulls", "Pulls answered"),
     counter("uplink_bytes", "Requests read from uplinks"),
+    counter("offline_committed", "Offline transactions committed"),
+    counter("offline_refused", "Offline transactions refused or aborted"),
+    gauge("offline_open", "Open offline transactions whose validated steps are kept"),
+    counter("steps_rerun", "Steps of offline transactions that ran again"),
 ];
 
 pub(super) const AGENT: &[Metric] = &[

@@ -45,7 +45,9 @@ impl Subject {
 }
 
 impl Reading {
-    pub(super) fn of_server(status: Option<Status>) -> Self {
+    pub(super) fn of_server(mut status: Option<Status>) -> Self {
+        // Leases name keys and tickets, and HTTP asks for no ticket.
+        status.iter_mut().for_each(|status| status.leases.clear());
         let problem = match &status {
             None => Some("the server is stopping, or its engine does not answer".into()),
             Some(Status { store_error: Some(cause), .. }) => Some(cause.clone()),

@@ -10,11 +10,12 @@ mod table;
 use std::time::Duration;
 
 use bdisk_schedule::{Reports, Schedule};
+use bdisk_steps::{Changes, Rows, SCAN_ROWS, overlay};
 use bdisk_txn::Protocol;
 use bdisk_wire::air::{Message, Page, Stamp};
 use bdisk_wire::block::{Lane, MAX_SHARDS, Shape, Signer};
 use bdisk_wire::uplink::Point;
-use bdisk_wire::{Blob, CommitId, KeyRange, Position, Time, Timestamp};
+use bdisk_wire::{Blob, CommitId, KeyRange, Position, Span, Time, Timestamp};
 
 use self::carousel::Carousel;
 use self::lane::Outbox;
@@ -118,6 +119,18 @@ impl Broadcaster {
     pub(super) fn pull(&mut self, now: Time, range: &KeyRange) -> Page {
         let stamp = self.stamp(now);
         self.carousel.pull(now, &self.schedule, stamp, range)
+    }
+
+    /// What a span holds after every durable commit, reported or not. It stops short past [`SCAN_ROWS`].
+    pub(super) fn read(&self, span: &Span) -> Rows {
+        let mut changes = Changes::new();
+        for Accepted { writes, .. } in self.reporter.unreported() {
+            let first = writes.partition_point(|write| write.key < *span.bytes());
+            let writes = writes[first..].iter().take_while(|write| span.contains(&write.key));
+            changes.extend(writes.map(|write| (write.key.clone(), write.value.clone())));
+        }
+        let rows = self.carousel.rows(&span.range()).take(SCAN_ROWS + 1 + changes.len());
+        overlay(rows.map(|(key, row)| (key.clone(), row.value.clone())).collect(), &changes, span)
     }
 
     pub(super) fn repair(&mut self, now: Time, after: Position, through: Position) {

@@ -130,6 +130,10 @@ impl Reporter {
         }
     }
 
+    pub(super) fn unreported(&self) -> &[Accepted] {
+        self.pending.as_ref().map_or(&[], |pending| &pending.commits)
+    }
+
     pub(super) fn reject(&mut self, ids: Vec<CommitId>) {
         self.rejected.extend(ids.into_iter().take(REJECTED_PER_REPORT - self.rejected.len()));
     }

@@ -196,6 +196,13 @@ impl Carousel {
         page
     }
 
+    pub(super) fn rows(
+        &self,
+        range: &KeyRange,
+    ) -> impl Iterator<Item = (&Blob, &Stored)> + use<'_> {
+        self.table.range(range)
+    }
+
     /// The disks other than the slowest and the adaptive one.
     fn faster(&self) -> impl Iterator<Item = &Table> {
         let adaptive = self.adaptive.as_ref().map(|recent| recent.disk);

@@ -1,0 +1,217 @@
+//! Where offline agents hand in their work.
+//!
+//! ```text
+//! ask → inbox → waiting → Job ┈(driver)┈▶ Done → commit → certifier → answer, in the commit's batch
+//!                  ▲                       │                  │
+//!                  └─── the state moved ───┴──────────────────┘
+//! ```
+//!
+//! The desk acts only between batches, when all that is certified is durable. So a lease is granted and the state
+//! under it is read at one point of the commit order, and an answer leaves only once what it says is stored.
+
+mod job;
+mod ledger;
+mod requests;
+mod work;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use bdisk_text::escape;
+use bdisk_text::units::format_duration;
+use bdisk_txn::lease::Entry;
+use bdisk_wire::offline::Ask;
+use bdisk_wire::uplink::{Commit, Refusal, RefusalKind, Reply};
+use bdisk_wire::{Blob, CommitId, Span, Time};
+
+pub use self::job::{Done, Host, Job};
+use self::ledger::Ledger;
+use self::work::Work;
+use crate::store::Record;
+use crate::{LeaseStatus, Status, TicketInfo};
+
+/// How many jobs are out at once, and so how many threads a driver needs for them.
+pub const JOBS: usize = 4;
+/// How many requests may be unanswered.
+const REQUESTS: usize = 1024;
+
+/// What leases a server grants.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct LeaseRules {
+    /// How many transactions may have priority over writers on one key.
+    pub limit: usize,
+    /// A lease that is asked for longer is cut to this.
+    pub longest: Duration,
+}
+
+impl Default for LeaseRules {
+    fn default() -> Self {
+        Self { limit: 1, longest: Duration::from_secs(3600) }
+    }
+}
+
+enum Event<T> {
+    Ask(T, TicketInfo, Ask),
+    Done(Done),
+    TicketRevoked(String),
+}
+
+pub(super) struct Desk<T> {
+    epoch: u64,
+    longest_lease: Duration,
+    ledger: Ledger,
+    inbox: VecDeque<Event<T>>,
+    /// Submissions that have no answer yet, in order of arrival.
+    work: Vec<Work<T>>,
+    jobs: VecDeque<Job>,
+    /// The transaction of each commit that the committer has.
+    committing: BTreeMap<CommitId, CommitId>,
+    secret: [u8; 32],
+    commits_made: u64,
+    /// Answers that wait for the next batch, or for the one that is being stored.
+    held: Vec<(T, Reply)>,
+    replies: VecDeque<(T, Reply)>,
+    failure: Option<String>,
+    now: Time,
+    committed: u64,
+    refused: u64,
+    steps_rerun: u64,
+}
+
+impl<T> Desk<T> {
+    /// `secret` is this run's own.
+    pub(super) fn new(now: Time, epoch: u64, secret: [u8; 32], records: Vec<(Blob, Blob)>) -> Self {
+        Self {
+            epoch,
+            longest_lease: LeaseRules::default().longest,
+            ledger: Ledger::new(now, records),
+            inbox: VecDeque::new(),
+            work: Vec::new(),
+            jobs: VecDeque::new(),
+            committing: BTreeMap::new(),
+            secret,
+            commits_made: 0,
+            held: Vec::new(),
+            replies: VecDeque::new(),
+            failure: None,
+            now,
+            committed: 0,
+            refused: 0,
+            steps_rerun: 0,
+        }
+    }
+
+    pub(super) fn set_rules(&mut self, rules: LeaseRules) {
+        self.longest_lease = rules.longest;
+        self.ledger.leases.set_limit(rules.limit);
+    }
+
+    pub(super) fn ask(&mut self, asker: T, ticket: TicketInfo, ask: Ask) {
+        let refusal = match &self.failure {
+            Some(cause) => RefusalKind::Failed.because(cause),
+            None if self.inbox.len() + self.work.len() >= REQUESTS => {
+                RefusalKind::Busy.because("the server is at its limit of 1,024 offline requests")
+            }
+            None => return self.inbox.push_back(Event::Ask(asker, ticket, ask)),
+        };
+        self.replies.push_back((asker, refusal.into()));
+    }
+
+    pub(super) fn done(&mut self, done: Done) {
+        if self.failure.is_none() {
+            self.inbox.push_back(Event::Done(done));
+        }
+    }
+
+    pub(super) fn revoke_ticket(&mut self, name: String) {
+        self.inbox.push_back(Event::TicketRevoked(name));
+    }
+
+    pub(super) fn poll_job(&mut self) -> Option<Job> {
+        self.jobs.pop_front()
+    }
+
+    /// Acts on all that has come in. Call it only between batches, and give the committer what it returns.
+    pub(super) fn turn(&mut self, now: Time) -> Vec<Commit> {
+        self.now = now;
+        self.ledger.leases.expire(now);
+        let mut commits = Vec::new();
+        while let Some(event) = self.inbox.pop_front() {
+            match event {
+                Event::Ask(asker, ticket, ask) => self.take(asker, ticket, ask),
+                Event::Done(done) => commits.extend(self.conclude(done)),
+                Event::TicketRevoked(name) => {
+                    for (&id, _) in self.ledger.lessees.iter().filter(|(_, own)| **own == name) {
+                        self.ledger.leases.release(now, id);
+                    }
+                }
+            }
+        }
+        commits
+    }
+
+    /// Why a commit must wait, if it must. Its agent sends it again, so nothing is applied behind the back of one
+    /// that has given up.
+    pub(super) fn obstacle(&self, commit: &Commit) -> Option<Refusal> {
+        let holder = self.committing.get(&commit.id).copied();
+        let entry = self.ledger.leases.obstacle(holder, commit)?;
+        let LeaseStatus { transaction, ticket, mode, left_ms, .. } = self.lease_status(entry);
+        let left = format_duration(Duration::from_millis(left_ms.unwrap_or_default()));
+        Some(RefusalKind::Busy.because(format!(
+            "it waits for the {mode} lease on {}, which the ticket {ticket} holds for up to {left} more; \
+             try again later, or end that with `bdisk offline revoke {transaction}`",
+            escape(entry.claim.lease.span.bytes())
+        )))
+    }
+
+    /// What must be stored with the next batch.
+    pub(super) fn take_records(&mut self) -> Vec<Record> {
+        self.ledger.take_records()
+    }
+
+    /// All that [`take_records`](Self::take_records) has returned is durable.
+    pub(super) fn stored(&mut self) {
+        self.replies.extend(self.held.drain(..));
+    }
+
+    /// Nothing more can be stored, nor said of what was being stored. Agents ask the next server.
+    pub(super) fn fail(&mut self, cause: &str) {
+        let asked = self.inbox.drain(..).filter_map(|event| match event {
+            Event::Ask(asker, ..) => Some(asker),
+            Event::Done(_) | Event::TicketRevoked(_) => None,
+        });
+        let held = self.held.drain(..).map(|(asker, _)| asker);
+        let askers = asked.chain(held).chain(self.work.drain(..).map(|work| work.asker));
+        self.replies.extend(askers.map(|asker| (asker, Reply::Uncertain(cause.into()))));
+        self.failure = Some(cause.into());
+    }
+
+    /// Passes on an answer that is not the desk's own.
+    pub(super) fn relay(&mut self, asker: T, reply: Reply) {
+        self.replies.push_back((asker, reply));
+    }
+
+    pub(super) fn poll_reply(&mut self) -> Option<(T, Reply)> {
+        self.replies.pop_front()
+    }
+
+    fn lease_status(&self, Entry { holder, claim, .. }: &Entry) -> LeaseStatus {
+        LeaseStatus {
+            transaction: hex::encode(holder.0),
+            ticket: self.ledger.lessees[holder].clone(),
+            key: escape(claim.lease.span.bytes()).into(),
+            is_prefix: matches!(claim.lease.span, Span::Prefix(_)),
+            mode: claim.lease.mode.to_string(),
+            left_ms: claim.until.map(|until| until.since(self.now).as_millis() as u64),
+        }
+    }
+
+    pub(super) fn describe(&self, status: &mut Status) {
+        status.offline_committed = self.committed;
+        status.offline_refused = self.refused;
+        status.offline_open = self.ledger.all_open().len() as u64;
+        status.steps_rerun = self.steps_rerun;
+        status.leases = self.ledger.leases.entries().iter().map(|e| self.lease_status(e)).collect();
+    }
+}

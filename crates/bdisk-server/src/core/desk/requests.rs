@@ -1,0 +1,130 @@
+//! What a ticket may ask of the desk, and what is answered without running a step.
+
+use bdisk_text::escape;
+use bdisk_txn::lease;
+use bdisk_wire::offline::{self, Answer, Ask, Cause, Failure, Intent, Lease, Mark, Submission};
+use bdisk_wire::uplink::{Refusal, RefusalKind, Reply};
+use bdisk_wire::{CommitId, limits};
+
+use super::Desk;
+use super::work::Work;
+use crate::TicketInfo;
+
+/// The most open transactions that one answer names.
+const LISTED: usize = 100;
+
+impl<T> Desk<T> {
+    pub(super) fn take(&mut self, asker: T, ticket: TicketInfo, ask: Ask) {
+        let answer = match ask {
+            Ask::Mark => {
+                Ok(Answer::Mark(Mark { epoch: self.epoch, answers: self.ledger.answers() }))
+            }
+            Ask::List => Ok(self.list(&ticket)),
+            Ask::Fetch(id) => self.fetch(&ticket, id),
+            Ask::Revoke(id) => {
+                let reply = self.revoke(&ticket, id).map_or_else(Reply::from, |()| Reply::Done);
+                return self.held.push((asker, reply));
+            }
+            Ask::Submit(submission) => match self.screen(&ticket, &submission).transpose() {
+                Some(answer) => answer,
+                None => return self.work.push(Work::new(asker, ticket, submission)),
+            },
+        };
+        self.held.push((asker, answer.map_or_else(Reply::from, Reply::Offline)));
+    }
+
+    fn check_owner(&self, ticket: &TicketInfo, id: CommitId) -> Result<(), Refusal> {
+        match self.ledger.owner(id) {
+            Some(owner) if *owner != ticket.name && !ticket.admin => Err(RefusalKind::Denied
+                .because(format!("the transaction belongs to the ticket {owner}; use that one"))),
+            _ => Ok(()),
+        }
+    }
+
+    fn list(&self, ticket: &TicketInfo) -> Answer {
+        let open = self.ledger.all_open().filter(|open| ticket.admin || open.ticket == ticket.name);
+        let rows = open.take(LISTED).map(|open| {
+            let last = open.submission.steps.last().map(|ran| ran.step.name.clone());
+            (open.submission.id, last.unwrap_or_default())
+        });
+        Answer::List(rows.collect())
+    }
+
+    fn fetch(&self, ticket: &TicketInfo, id: CommitId) -> Result<Answer, Refusal> {
+        self.check_owner(ticket, id)?;
+        let unknown = || RefusalKind::Invalid.because("the server has no such open transaction");
+        let open = self.ledger.open(id).ok_or_else(unknown)?;
+        // It is open now, so no answer before now can be its own.
+        let mark = Mark { epoch: self.epoch, answers: self.ledger.answers() };
+        Ok(Answer::Fetched(Submission { mark, ..open.submission.clone() }))
+    }
+
+    fn revoke(&mut self, ticket: &TicketInfo, id: CommitId) -> Result<(), Refusal> {
+        self.check_owner(ticket, id)?;
+        if self.ledger.leases.of(id).next().is_none() {
+            let cause = "that transaction has no leases; `bdisk status` lists those that do";
+            return Err(RefusalKind::Invalid.because(cause));
+        }
+        self.ledger.leases.release(self.now, id);
+        Ok(())
+    }
+
+    /// The answer to a submission, unless its steps have to be validated. Then it has joined the queue for its
+    /// leases.
+    fn screen(&mut self, ticket: &TicketInfo, new: &Submission) -> Result<Option<Answer>, Refusal> {
+        self.check_owner(ticket, new.id)?;
+        if let Some(settled) = self.ledger.settled(new.id) {
+            return Ok(Some(settled.answer.clone()));
+        }
+        if self.work.iter().any(|work| work.submission.id == new.id) {
+            return Err(RefusalKind::Busy.because("the server is still at work on it"));
+        }
+        let kept = self.ledger.open(new.id).map(|open| open.submission.stage);
+        let is_remembered = new.mark.epoch == self.epoch
+            && (kept.is_some() || self.ledger.reaches_back_to(new.mark.answers));
+        if !is_remembered {
+            return Ok(Some(Answer::Forgotten));
+        }
+        if kept.is_some_and(|stage| stage > new.stage) {
+            let cause = "another device has carried the transaction on; abort it here";
+            return Err(RefusalKind::Invalid.because(cause));
+        }
+        let failure = match new.intent {
+            Intent::Abort => Some(Failure::new(Cause::Aborted, "it was aborted on another device")),
+            _ => offline::check_limits(&new.steps).err().map(|e| Failure::new(Cause::Invalid, e)),
+        };
+        if let Some(failure) = failure {
+            return Ok(Some(self.settle(new.id, ticket, Answer::Refused(failure))));
+        }
+        if new.intent == Intent::Validate && !new.leases.is_empty() {
+            self.request_leases(ticket, new)?;
+        }
+        Ok(None)
+    }
+
+    fn request_leases(&mut self, ticket: &TicketInfo, new: &Submission) -> Result<(), Refusal> {
+        let TicketInfo { name, .. } = ticket;
+        let denied = |cause| Err(RefusalKind::Denied.because(cause));
+        if !ticket.admin && !ticket.lease {
+            return denied(format!(
+                "the ticket {name} may not take leases; issue one with --lease"
+            ));
+        }
+        for Lease { span, mode, .. } in &new.leases {
+            limits::check_key(span.bytes()).map_err(|cause| RefusalKind::Invalid.because(cause))?;
+            if lease::writes(*mode) && !ticket.may_write(span.bytes()) {
+                let key = escape(span.bytes());
+                return denied(format!("the ticket {name} may not write {key}, nor lease it so"));
+            }
+        }
+        let longest_us = self.longest_lease.as_micros() as u64;
+        let cap =
+            |lease: &Lease| Lease { length_us: lease.length_us.min(longest_us), ..lease.clone() };
+        let leases: Vec<_> = new.leases.iter().map(cap).collect();
+        self.ledger.leases.request(self.now, new.id, &leases).map_err(|lease::Full| {
+            RefusalKind::Busy.because("the server is at its limit of 1,024 leases")
+        })?;
+        self.ledger.lessees.entry(new.id).or_insert_with(|| name.clone());
+        Ok(())
+    }
+}

@@ -1,0 +1,199 @@
+//! A submission on its way from validation to its answer.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bdisk_steps::{READ_ROWS, Rows};
+use bdisk_text::escape;
+use bdisk_wire::offline::{Answer, Cause, Claim, Failure, Intent, Ran, Submission};
+use bdisk_wire::uplink::{Commit, Point, Read, RefusalKind, Reply, Write};
+use bdisk_wire::{CommitId, Span, limits};
+
+use super::job::Finding;
+use super::{Desk, Done, JOBS, Job};
+use crate::TicketInfo;
+
+/// So that one ticket's scripts leave room for those of others.
+const JOBS_PER_TICKET: usize = JOBS / 2;
+/// How often a submission is validated before its agent is told to come again.
+const ATTEMPTS: u32 = 32;
+
+enum Phase {
+    Waiting,
+    /// With the leases that it had when the state was read.
+    Running(Vec<Claim>),
+    /// With the answer that its commit earns.
+    Committing(Answer),
+}
+
+pub(super) struct Work<T> {
+    pub(super) asker: T,
+    ticket: TicketInfo,
+    pub(super) submission: Submission,
+    phase: Phase,
+    attempts: u32,
+    /// What earlier attempts read beyond the submission's own reads.
+    also_read: BTreeSet<Span>,
+}
+
+impl<T> Work<T> {
+    pub(super) fn new(asker: T, ticket: TicketInfo, submission: Submission) -> Self {
+        let also_read = BTreeSet::new();
+        Self { asker, ticket, submission, phase: Phase::Waiting, attempts: 0, also_read }
+    }
+}
+
+fn spans(steps: &[Ran]) -> impl Iterator<Item = &Span> {
+    steps.iter().flat_map(|ran| &ran.reads).map(|seen| &seen.span)
+}
+
+impl<T> Desk<T> {
+    /// Makes jobs for the submissions whose turn it is. `read` gives the state at `at`.
+    pub(in crate::core) fn start_jobs(&mut self, at: Point, read: impl Fn(&Span) -> Rows) {
+        while let Some(index) = self.next_to_run() {
+            let claims = self.claims(self.work[index].submission.id);
+            let work = &mut self.work[index];
+            work.phase = Phase::Running(claims);
+            work.attempts += 1;
+            let Submission { id, steps, .. } = &work.submission;
+            let (mut state, mut rows) = (BTreeMap::new(), 0);
+            for span in spans(steps).chain(&work.also_read) {
+                if rows <= READ_ROWS && !state.contains_key(span) {
+                    rows += state.entry(span.clone()).or_insert(read(span)).len();
+                }
+            }
+            self.jobs.push_back(Job { id: *id, steps: steps.clone(), at, state });
+        }
+    }
+
+    fn next_to_run(&self) -> Option<usize> {
+        let running = self.work.iter().filter(|work| matches!(work.phase, Phase::Running(_)));
+        let running: Vec<_> = running.map(|work| &work.ticket.name).collect();
+        let has_room =
+            |name: &str| running.iter().filter(|own| **own == name).count() < JOBS_PER_TICKET;
+        let is_next = |w: &Work<T>| matches!(w.phase, Phase::Waiting) && has_room(&w.ticket.name);
+        (running.len() < JOBS).then(|| self.work.iter().position(is_next))?
+    }
+
+    fn claims(&self, id: CommitId) -> Vec<Claim> {
+        self.ledger.leases.of(id).map(|entry| entry.claim.clone()).collect()
+    }
+
+    fn find(&self, id: CommitId) -> usize {
+        let index = self.work.iter().position(|work| work.submission.id == id);
+        index.expect("work stays until its job or commit is over")
+    }
+
+    /// Takes the result of a job, and returns the commit that it calls for.
+    pub(super) fn conclude(&mut self, Done { id, at, finding }: Done) -> Option<Commit> {
+        let index = self.find(id);
+        match finding {
+            Finding::Torn(spans) => self.try_again(index, spans),
+            Finding::Invalid(failure) => self.end(index, Answer::Refused(failure)),
+            Finding::Valid(steps, rerun) => match forbidden(&self.work[index].ticket, &steps) {
+                Some(failure) => self.end(index, Answer::Refused(failure)),
+                None if self.work[index].submission.intent == Intent::Commit => {
+                    return Some(self.commit(index, at, steps, rerun));
+                }
+                None => self.keep(index, steps, rerun),
+            },
+        }
+        None
+    }
+
+    fn keep(&mut self, index: usize, steps: Vec<Ran>, rerun: Vec<bool>) {
+        let work = &self.work[index];
+        let claims = self.claims(work.submission.id);
+        // A lease that was granted meanwhile vouches for a later state than the one that was validated.
+        if !matches!(&work.phase, Phase::Running(before) if *before == claims) {
+            return self.try_again(index, spans(&steps).cloned());
+        }
+        let Work { asker, ticket, submission, .. } = self.work.remove(index);
+        self.steps_rerun += rerun.iter().filter(|&&rerun| rerun).count() as u64;
+        let owner = self.ledger.owner(submission.id).cloned().unwrap_or(ticket.name);
+        self.ledger.keep(self.now, owner, Submission { steps: steps.clone(), ..submission });
+        self.held.push((asker, Reply::Offline(Answer::Validated { steps, rerun, claims })));
+    }
+
+    fn commit(&mut self, index: usize, at: Point, steps: Vec<Ran>, rerun: Vec<bool>) -> Commit {
+        let work = &mut self.work[index];
+        // Ids are aired, so each attempt has one of its own that nobody can guess.
+        self.commits_made += 1;
+        let id = CommitId::derive(&self.secret, self.commits_made);
+        self.committing.insert(id, work.submission.id);
+
+        work.also_read = spans(&steps).cloned().collect();
+        let reads =
+            work.also_read.iter().map(|span| Read { span: span.clone(), as_of: at.position });
+        let reads = reads.collect();
+        let writes = bdisk_steps::changes(&steps).into_iter();
+        let writes = writes.map(|(key, value)| Write { key, value }).collect();
+        let results = steps.into_iter().map(|ran| ran.result).collect();
+        let fingerprint = work.submission.fingerprint();
+        work.phase = Phase::Committing(Answer::Committed { fingerprint, results, rerun });
+        // The floor dates it after the agent's earlier transactions, which are all durable by now.
+        let (epoch, sent_after, floor) = (self.epoch, at.position, at.timestamp);
+        Commit { id, epoch, sent_after, floor, reads, writes, ..Commit::default() }
+    }
+
+    /// A commit has entered the batch that is being formed. If it is the desk's, its answer joins it there.
+    pub(in crate::core) fn accepted(&mut self, commit: CommitId) {
+        let Some(id) = self.committing.remove(&commit) else { return };
+        let index = self.find(id);
+        match std::mem::replace(&mut self.work[index].phase, Phase::Waiting) {
+            Phase::Committing(answer) => self.end(index, answer),
+            _ => unreachable!("it was committing"),
+        }
+    }
+
+    /// Takes what the committer answers to a commit of the desk's.
+    pub(in crate::core) fn answered(&mut self, commit: CommitId, reply: Reply) {
+        let id = self.committing.remove(&commit).filter(|_| self.failure.is_none());
+        let Some(index) = id.map(|id| self.find(id)) else { return };
+        match reply {
+            Reply::Refused(_) => self.replies.push_back((self.work.remove(index).asker, reply)),
+            _ => self.try_again(index, []),
+        }
+    }
+
+    fn try_again(&mut self, index: usize, also_read: impl IntoIterator<Item = Span>) {
+        let work = &mut self.work[index];
+        work.phase = Phase::Waiting;
+        work.also_read.extend(also_read);
+        if work.attempts == ATTEMPTS || work.also_read.len() > 2 * limits::TRANSACTION_KEYS {
+            let cause = "what it reads changes faster than it can be validated; a lease would help";
+            let asker = self.work.remove(index).asker;
+            self.replies.push_back((asker, RefusalKind::Busy.because(cause).into()));
+        }
+    }
+
+    fn end(&mut self, index: usize, answer: Answer) {
+        let Work { asker, ticket, submission, .. } = self.work.remove(index);
+        let answer = self.settle(submission.id, &ticket, answer);
+        self.held.push((asker, Reply::Offline(answer)));
+    }
+
+    /// Makes an answer final.
+    pub(super) fn settle(&mut self, id: CommitId, ticket: &TicketInfo, answer: Answer) -> Answer {
+        if let Answer::Committed { rerun, .. } = &answer {
+            self.committed += 1;
+            self.steps_rerun += rerun.iter().filter(|&&rerun| rerun).count() as u64;
+        } else {
+            self.refused += 1;
+        }
+        let owner = self.ledger.owner(id).unwrap_or(&ticket.name).clone();
+        self.ledger.settle(self.now, id, owner, answer.clone());
+        answer
+    }
+}
+
+/// The failure of the first step that writes what the ticket may not.
+fn forbidden(ticket: &TicketInfo, steps: &[Ran]) -> Option<Failure> {
+    steps.iter().find_map(|Ran { step, writes, .. }| {
+        let key = escape(&writes.iter().find(|write| !ticket.may_write(&write.key))?.key);
+        let message = format!(
+            "step \"{}\": the ticket {} may not write {key}; it may write the prefixes {:?}",
+            step.name, ticket.name, ticket.write
+        );
+        Some(Failure { cause: Cause::Invalid, step: Some(step.name.clone()), message })
+    })
+}

@@ -1,0 +1,49 @@
+//! Requests that no agent core makes, such as those of an offline agent. Their sender models its own network.
+
+use std::time::Duration;
+
+use bdisk_server::TicketInfo;
+use bdisk_server::core::{Core, Host};
+use bdisk_steps::Rows;
+use bdisk_wire::offline::Ask;
+use bdisk_wire::uplink::Request;
+use bdisk_wire::{Position, Span, decode, encode};
+
+use super::{Asker, AtServer, Due, World, duration_in};
+
+/// How long the server's threads take over the steps of a transaction.
+const JOB_TIME: std::ops::Range<Duration> = Duration::ZERO..Duration::from_millis(5);
+
+/// A job runs in no virtual time, so it reads only what the core gave it, and is given more if it needs that.
+pub(super) struct Instant;
+
+impl Host for Instant {
+    fn read(&self, _: &Span) -> Option<(Position, Rows)> {
+        None
+    }
+
+    fn interruption(&self) -> Option<String> {
+        None
+    }
+}
+
+impl<T> World<T> {
+    /// Sends a request that arrives after `delay` at whichever server runs then, if one does. Its answer is an
+    /// [`Event::Direct`](super::Event::Direct) with this tag.
+    pub fn send_direct(&mut self, delay: Duration, tag: u64, request: &Request) {
+        let request = decode(&encode(request)).expect("the request decodes");
+        self.queue.push(self.now() + delay, Due::Direct(tag, Box::new(request)));
+    }
+
+    pub(super) fn ask_desk(core: &mut Core<Asker>, asker: Asker, ask: Ask) {
+        let (name, write) = ("offline".into(), vec![String::new()]);
+        core.offline(asker, TicketInfo { name, admin: false, write, lease: true }, ask);
+    }
+
+    pub(super) fn start_jobs(&mut self, core: &mut Core<Asker>) {
+        while let Some(job) = core.poll_job() {
+            let done_at = self.now() + duration_in(&mut self.rng, JOB_TIME);
+            self.queue.push(done_at, Due::Server(self.host.starts, AtServer::Job(Box::new(job))));
+        }
+    }
+}
