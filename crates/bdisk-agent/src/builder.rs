@@ -1,14 +1,15 @@
 //! The settings of an agent.
 
 use std::fmt;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bdisk_wire::limits;
 
 use crate::agent::Inner;
-use crate::core::{Config, Core};
-use crate::driver::{self, Loss, Shared, Task, Tuner};
+use crate::core::{Config, Core, Saved};
+use crate::driver::{self, Loss, Shared, Task, Tuner, keeper};
 use crate::{Agent, Error, Result, Ticket};
 
 /// Makes an [`Agent`]. With no settings it mirrors nothing, and caches what it reads.
@@ -18,12 +19,19 @@ pub struct Builder {
     config: Config,
     interface: Option<String>,
     timeout: Duration,
+    replica_file: Option<PathBuf>,
 }
 
 impl Builder {
     pub(crate) fn new(ticket: Ticket) -> Self {
         let config = Config { has_uplink: ticket.has_uplink(), ..Config::default() };
-        Self { ticket, config, interface: None, timeout: Duration::from_secs(30) }
+        Self {
+            ticket,
+            config,
+            interface: None,
+            replica_file: None,
+            timeout: Duration::from_secs(30),
+        }
     }
 
     /// Keeps a whole copy of the keys that start with `prefix`; `""` is everything. Call it once for each prefix.
@@ -31,6 +39,15 @@ impl Builder {
     /// A mirror loads from the broadcast alone, within a cycle, and reading it never touches the uplink.
     pub fn mirror(mut self, prefix: impl AsRef<[u8]>) -> Self {
         self.config.mirrors.push(prefix.as_ref().into());
+        self
+    }
+
+    /// Keeps the mirrors in a file, which is replaced about twice a second while they change.
+    ///
+    /// After a restart they catch up from there without a cycle, if nothing was committed meanwhile or the server
+    /// still repeats those reports. Else they load anew. Nothing is read from them before the server is heard.
+    pub fn replica_file(mut self, path: impl Into<PathBuf>) -> Self {
+        self.replica_file = Some(path.into());
         self
     }
 
@@ -98,13 +115,27 @@ impl Builder {
             .iter()
             .try_for_each(|prefix| limits::check_key(prefix))
             .map_err(Error::invalid)?;
-        let access = self.ticket.0.uplink.filter(|_| self.config.has_uplink);
-        let core = Core::new(driver::now(), self.config, bdisk_net::random());
+        let access = self.ticket.0.uplink.clone().filter(|_| self.config.has_uplink);
+        let server = self.ticket.0.public_key;
+        let saved = self.replica_file.as_ref().map(|path| keeper::load(path, server));
+        let saved = saved.transpose()?.flatten();
+        let stored = saved.as_ref().map(Saved::progress);
+        let mut core = Core::new(driver::now(), self.config, bdisk_net::random());
+        saved.into_iter().for_each(|saved| core.offer(saved));
         let shared = Arc::new(Shared::new(core, &tuner));
         tuner.add(&shared, loss);
         let talker =
             access.map(|access| Task::spawn(driver::talk(shared.clone(), tuner.clone(), access)));
-        Ok(Agent(Arc::new(Inner { shared, tuner, talker, timeout: self.timeout })))
+        let keep = |path| Task::spawn(keeper::keep(shared.clone(), path, server, stored));
+        let _keeper = self.replica_file.map(keep);
+        Ok(Agent(Arc::new(Inner {
+            _keeper,
+            shared,
+            tuner,
+            talker,
+            timeout: self.timeout,
+            ticket: self.ticket,
+        })))
     }
 }
 

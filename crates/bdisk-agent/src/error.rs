@@ -28,6 +28,8 @@ pub enum ErrorKind {
     Network,
     /// The application gave the transaction up, with [`Error::aborted`].
     Aborted,
+    /// A file that the agent keeps could not be read or written, or another process has it.
+    Storage,
 }
 
 /// An error, whose message gives the cause and what to do.

@@ -104,6 +104,16 @@ pub mod internals {
         agent.0.timeout
     }
 
+    /// The ticket that an agent was made with.
+    pub fn ticket(agent: &Agent) -> &Ticket {
+        &agent.0.ticket
+    }
+
+    /// An error of any kind.
+    pub fn error(kind: crate::ErrorKind, cause: impl ToString) -> crate::Error {
+        crate::Error::new(kind, cause.to_string())
+    }
+
     /// The fields of a ticket.
     pub fn fields(ticket: &Ticket) -> &bdisk_net::Ticket {
         &ticket.0

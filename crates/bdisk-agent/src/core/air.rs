@@ -181,7 +181,7 @@ impl Core {
             }
         }
         let last = std::mem::take(&mut self.source.feed).stamp().copied();
-        self.source.started = now;
+        (self.source.started, self.source.catching_up) = (now, None);
         self.restart(last);
     }
 
@@ -216,6 +216,7 @@ impl Core {
 
     /// Applies all that the feed has in order.
     pub(super) fn advance(&mut self, now: Time) {
+        self.resume(now);
         while let Some(step) = self.source.feed.poll() {
             match step {
                 Step::Restart(last) => self.restart(last),
@@ -224,6 +225,7 @@ impl Core {
                 Step::Value(value) => self.source.replica.value(&value),
             }
         }
+        self.end_catching_up(now);
         if let Some(stamp) = self.source.feed.stamp() {
             let pins = self
                 .txns

@@ -96,6 +96,21 @@ impl Feed {
         }
     }
 
+    /// How far the server is, if that has been heard and the feed has yet to start there.
+    pub(super) fn first_heard(&self) -> Option<Stamp> {
+        (self.stamp.is_none() && self.newest != Stamp::default()).then_some(self.newest)
+    }
+
+    /// Starts at an earlier stamp instead, which leaves a gap like any other.
+    pub(super) fn start_at(&mut self, stamp: Stamp) {
+        self.stamp = Some(stamp);
+    }
+
+    /// Takes the present gap to be for good.
+    pub(super) fn give_up(&mut self) {
+        self.newest.kept_after = self.newest.position;
+    }
+
     /// Notes how far the server is.
     pub(super) fn hear(&mut self, stamp: Stamp) {
         self.newest = later(self.newest, stamp);

@@ -7,6 +7,7 @@ mod link;
 mod locking;
 mod missing;
 mod replica;
+mod saved;
 mod source;
 mod txn;
 mod uplink;
@@ -24,6 +25,7 @@ use bdisk_wire::{Blob, Span, Time, Timestamp, limits};
 
 pub use self::air::Interest;
 use self::replica::Replica;
+pub(crate) use self::saved::Saved;
 use self::source::Source;
 pub use self::txn::Mode;
 use self::txn::Txn;
@@ -100,6 +102,8 @@ pub struct Core {
     /// When the broadcast key was last asked for, and whether that is still to be done.
     key_asked: Option<(Time, bool)>,
     notice: Option<Notice>,
+    /// Mirrors to start from, until the server is heard.
+    saved: Option<Saved>,
     jitter: fastrand::Rng,
     stats: Stats,
 }
@@ -118,6 +122,7 @@ impl Core {
                 newest: Timestamp::ZERO,
                 started: now,
                 obstacle: None,
+                catching_up: None,
                 config,
             },
             unpacker: Unpacker::default(),
@@ -129,6 +134,7 @@ impl Core {
             repair_at: None,
             key_asked: None,
             notice: None,
+            saved: None,
             jitter: fastrand::Rng::with_seed(u64::from_be_bytes(std::array::from_fn(|i| seed[i]))),
             stats: Stats::default(),
         }

@@ -33,6 +33,8 @@ pub(super) struct Source {
     pub(super) started: Time,
     /// Why datagrams that seem to be ours are of no use, if so.
     pub(super) obstacle: Option<&'static str>,
+    /// The stamp that saved mirrors have yet to reach, and by when. Until then it is as if nothing was heard.
+    pub(super) catching_up: Option<(Stamp, Time)>,
 }
 
 /// One reader's claim on a span that is not mirrored, and its pull.
@@ -54,10 +56,8 @@ impl Fetch {
 impl Source {
     /// The state of the replica once there is one, or an error if that is past the bound on its age.
     pub(super) fn fresh_stamp(&self, now: Time) -> Poll<Result<Stamp>> {
-        match (
-            self.check_age(self.age(now).unwrap_or(now.since(self.started))),
-            self.feed.live_stamp(),
-        ) {
+        let stamp = self.feed.live_stamp().filter(|_| self.catching_up.is_none());
+        match (self.check_age(self.age(now).unwrap_or(now.since(self.started))), stamp) {
             (Err(stale), _) => Poll::Ready(Err(stale)),
             (Ok(()), Some(stamp)) => Poll::Ready(Ok(*stamp)),
             (Ok(()), None) => Poll::Pending,
@@ -65,7 +65,11 @@ impl Source {
     }
 
     pub(super) fn age(&self, now: Time) -> Option<Duration> {
-        self.feed.stamp().map(|stamp| self.clock.age(now, stamp.time))
+        self.stamp().map(|stamp| self.clock.age(now, stamp.time))
+    }
+
+    fn stamp(&self) -> Option<&Stamp> {
+        self.feed.stamp().filter(|_| self.catching_up.is_none())
     }
 
     /// When the replica goes stale if nothing more is heard, unless it is already.

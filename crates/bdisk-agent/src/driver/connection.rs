@@ -62,6 +62,11 @@ impl Connection {
         &self.welcome
     }
 
+    /// The server's clock when it greeted.
+    pub fn server_time(&self) -> bdisk_wire::Time {
+        self.welcome.time
+    }
+
     /// Sends a request, and returns its first answer. A refusal is an error.
     pub async fn call(&mut self, body: Request) -> Result<Reply> {
         let mut bytes = Vec::new();

@@ -1,6 +1,7 @@
 //! The core on Tokio: a task that hears, a task that talks, and callers that wait for either.
 
 mod connection;
+pub(crate) mod keeper;
 mod talker;
 mod tuner;
 

@@ -8,5 +8,6 @@ mod gaps;
 mod harness;
 mod protocols;
 mod pvto;
+mod replica_file;
 mod security;
 mod watch;

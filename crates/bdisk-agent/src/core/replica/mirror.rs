@@ -104,6 +104,11 @@ impl Mirror {
         }
     }
 
+    pub(super) fn to_page(&self) -> Page {
+        let (rows, deleted) = self.versions.to_rows();
+        Page { range: Some(self.range.clone()), deleted, rows, ..Page::default() }
+    }
+
     pub(super) fn is_loaded(&self) -> bool {
         self.loading.is_none()
     }

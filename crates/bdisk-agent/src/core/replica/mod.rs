@@ -13,7 +13,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bdisk_txn::Observation;
-use bdisk_wire::air::{Committed, Page, Row, Value};
+use bdisk_wire::air::{Committed, Page, Row, Stamp, Value};
 use bdisk_wire::uplink::Dependencies;
 use bdisk_wire::{Blob, KeyRange, Position, Span, Time, Timestamp};
 
@@ -194,6 +194,11 @@ impl Replica {
         self.lacks_values()
             || self.cache.wants_pages()
             || !self.all_mirrors().all(Mirror::is_loaded)
+    }
+
+    /// Each mirror as one page.
+    pub(super) fn pages(&self, stamp: Stamp) -> Vec<Page> {
+        self.mirrors.iter().map(|mirror| Page { stamp, ..mirror.to_page() }).collect()
     }
 
     /// Whether pages have covered every mirror.

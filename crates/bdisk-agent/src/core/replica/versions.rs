@@ -227,6 +227,23 @@ impl Versions {
         })
     }
 
+    /// The latest versions as a page has them, and the write timestamp of absence.
+    pub(super) fn to_rows(&self) -> (Vec<Row>, Timestamp) {
+        let (mut rows, mut deleted) = (Vec::new(), self.absent_since);
+        for (key, Version { timestamp, content }) in self.latest.from(b"") {
+            if *content == Content::Absent {
+                deleted = deleted.max(*timestamp);
+            } else {
+                rows.push(Row {
+                    key: key.clone(),
+                    version: *timestamp,
+                    value: content.value().cloned(),
+                });
+            }
+        }
+        (rows, deleted)
+    }
+
     pub(super) fn lacks_values(&self) -> bool {
         !self.missing.is_empty()
     }

@@ -1,0 +1,84 @@
+//! The mirrors as they stood at one report, from which a later process catches up.
+
+use std::time::Duration;
+
+use bdisk_wire::air::{Page, Stamp};
+use bdisk_wire::{Time, Timestamp};
+use serde::{Deserialize, Serialize};
+
+use super::Core;
+
+/// How long the reports since then may take to come round, before the mirrors load anew instead.
+const CATCH_UP_TIME: Duration = Duration::from_secs(2);
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Saved {
+    epoch: u64,
+    /// Timestamps and seals mean what their protocol says.
+    protocol: u8,
+    stamp: Stamp,
+    newest: Timestamp,
+    /// One for each mirror, which covers it whole.
+    pages: Vec<Page>,
+}
+
+impl Saved {
+    /// What [`Core::progress`] was when this was saved.
+    pub(crate) fn progress(&self) -> (u64, u64) {
+        (self.epoch, self.stamp.position.0)
+    }
+}
+
+impl Core {
+    /// The epoch and the report that the mirrors are at, once they are loaded.
+    pub(crate) fn progress(&self) -> Option<(u64, u64)> {
+        let stamp = self.source.feed.stamp().filter(|_| self.source.replica.is_loaded())?;
+        Some((self.epoch()?, stamp.position.0))
+    }
+
+    /// The mirrors, once they are loaded.
+    pub(crate) fn save(&self) -> Option<Saved> {
+        let ((epoch, _), stamp) = (self.progress()?, *self.source.feed.stamp()?);
+        let pages = self.source.replica.pages(stamp);
+        Some(Saved {
+            epoch,
+            protocol: self.source.protocol as u8,
+            stamp,
+            newest: self.source.newest,
+            pages,
+        })
+    }
+
+    /// Offers mirrors to start from. Nothing is read from them until the server has been heard, since only its
+    /// clock tells their age, and until they have caught up with it.
+    pub(crate) fn offer(&mut self, saved: Saved) {
+        self.saved = Some(saved);
+    }
+
+    /// Starts the feed from what was offered, if what has just been heard is later in the same history.
+    pub(super) fn resume(&mut self, now: Time) {
+        let source = &mut self.source;
+        let Some(heard) = source.feed.first_heard() else { return };
+        let history = self.run.map(|(epoch, _)| (epoch, source.protocol as u8));
+        let fits = |s: &Saved| {
+            Some((s.epoch, s.protocol)) == history && s.stamp.position <= heard.position
+        };
+        let Some(saved) = self.saved.take().filter(fits) else { return };
+        source.feed.start_at(saved.stamp);
+        source.replica.restart(saved.stamp.position);
+        saved.pages.iter().for_each(|page| source.replica.page(page));
+        source.newest = saved.newest;
+        source.catching_up = Some((heard, now + CATCH_UP_TIME));
+    }
+
+    /// Ends the catching up once the feed has reached the first stamp that was heard, by reports or by a reload.
+    pub(super) fn end_catching_up(&mut self, now: Time) {
+        let Some((heard, deadline)) = self.source.catching_up else { return };
+        let has_arrived = self.source.feed.position() >= heard.position;
+        if has_arrived {
+            self.source.catching_up = None;
+        } else if now >= deadline {
+            self.source.feed.give_up();
+        }
+    }
+}
