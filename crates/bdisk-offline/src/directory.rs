@@ -1,0 +1,98 @@
+//! A workspace's directory: `lock`, and the files `hoard` and `queue`, each replaced whole and atomically.
+//!
+//! ```text
+//! "bdisk workspace\n" │ version 4 │ the encoded value │ its digest 20
+//! ```
+
+use std::fs::{self, File, TryLockError};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use bdisk_agent::internals::error;
+use bdisk_agent::{Error, ErrorKind, Result};
+use bdisk_wire::offline::{Digest, digest};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::invalid;
+
+pub(crate) const HOARD: &str = "hoard";
+pub(crate) const QUEUE: &str = "queue";
+const LOCK: &str = "lock";
+
+const MAGIC: &[u8; 16] = b"bdisk workspace\n";
+const VERSION: u32 = 1;
+
+#[derive(Debug)]
+pub(crate) struct Directory {
+    path: PathBuf,
+    /// The system releases it when the process ends, however that happens.
+    _lock: File,
+}
+
+impl Directory {
+    pub(crate) fn lock(path: &Path) -> Result<Self> {
+        let names = fs::create_dir_all(path).and_then(|()| fs::read_dir(path));
+        let names: Vec<_> =
+            names.map_err(cannot("open", path))?.flatten().map(|e| e.file_name()).collect();
+        let is_own = |name: &std::ffi::OsString| [HOARD, QUEUE, LOCK].iter().any(|own| name == own);
+        if !names.is_empty() && !names.iter().any(is_own) {
+            let path = path.display();
+            return Err(invalid(format!("{path} is not a workspace, nor empty; choose another")));
+        }
+        let lock = File::options().create(true).append(true).open(path.join(LOCK));
+        let lock = lock.map_err(cannot("lock", path))?;
+        lock.try_lock()
+            .map_err(|cause| match cause {
+                TryLockError::Error(cause) => cause,
+                TryLockError::WouldBlock => {
+                    io::Error::other("another process has it open; wait for that")
+                }
+            })
+            .map_err(cannot("lock", path))?;
+
+        // A process that was killed in the middle of a write leaves one of these.
+        for name in names.iter().filter_map(|name| name.to_str()) {
+            if name.starts_with('.') && name.ends_with(".tmp") {
+                _ = fs::remove_file(path.join(name));
+            }
+        }
+        Ok(Self { path: path.into(), _lock: lock })
+    }
+
+    /// The default if the file was never written.
+    pub(crate) fn load<T: DeserializeOwned + Default>(&self, name: &str) -> Result<T> {
+        let path = self.path.join(name);
+        match fs::read(&path) {
+            Ok(bytes) => {
+                parse(&bytes).map_err(|cause| invalid(format!("{}: {cause}", path.display())))
+            }
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(T::default()),
+            Err(cause) => Err(cannot("read", &path)(cause)),
+        }
+    }
+
+    pub(crate) fn save(&self, name: &str, value: &impl Serialize) -> Result<()> {
+        let (path, body) = (self.path.join(name), bdisk_wire::encode(value));
+        let bytes = [&MAGIC[..], &VERSION.to_be_bytes(), &body, &digest(&body)].concat();
+        bdisk_net::write_secret(&path, &bytes).map_err(cannot("write", &path))
+    }
+}
+
+fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
+    let damaged = || "it is damaged, or no part of a workspace; start a new workspace".to_owned();
+    let (version, rest) =
+        bytes.strip_prefix(MAGIC).and_then(<[u8]>::split_first_chunk).ok_or_else(damaged)?;
+    let version = u32::from_be_bytes(*version);
+    if version != VERSION {
+        return Err(format!(
+            "the workspace has version {version}, and this bdisk reads only version {VERSION}; upgrade bdisk"
+        ));
+    }
+    let intact = rest.split_last_chunk().filter(|(body, sum): &(_, &Digest)| digest(body) == **sum);
+    intact.and_then(|(body, _)| bdisk_wire::decode(body).ok()).ok_or_else(damaged)
+}
+
+fn cannot(verb: &str, path: &Path) -> impl FnOnce(io::Error) -> Error {
+    move |cause| error(ErrorKind::Storage, format!("cannot {verb} {}: {cause}", path.display()))
+}

@@ -1,0 +1,61 @@
+//! Work on a bdisk database while offline, and have the work adjusted and committed later.
+//!
+//! A [`Workspace`] is a directory with a hoard of keys and a queue of transactions. A [`Transaction`] is made of
+//! [`Step`]s, each a [Rhai](https://rhai.rs) script with a criterion for its result. At the next
+//! [`sync`](Workspace::sync) the server runs again the steps whose reads have changed, and commits if every
+//! criterion still holds.
+//!
+//! ```no_run
+//! use bdisk_agent::{Agent, Ticket};
+//! use bdisk_offline::{Step, Transaction, Workspace};
+//!
+//! # async fn example() -> bdisk_agent::Result<()> {
+//! let agent = Agent::builder(Ticket::load("broker.ticket")?).connect().await?;
+//! let mut workspace = Workspace::open("workspace")?;
+//! workspace.hoard(&agent, ["price/"]).await?;
+//!
+//! // Away from the network.
+//! let script = r#"let price = parse_float(get("price/acme")); put("order/1", price); price"#;
+//! let buy = Step::new("buy", script).accept("result <= tentative * 1.01");
+//! workspace.run(Transaction::new().step(buy))?;
+//!
+//! // Back again.
+//! for outcome in workspace.sync(&agent).await? {
+//!     println!("{outcome}");
+//! }
+//! # Ok(())
+//! # }
+//! ```
+
+mod directory;
+mod file;
+mod hoard;
+mod outcome;
+mod queue;
+mod transaction;
+mod uplink;
+mod workspace;
+
+use bdisk_agent::{Error, ErrorKind, internals::error};
+pub use bdisk_wire::offline::Mode;
+use bdisk_wire::offline::{Cause, Failure};
+pub use outcome::{LeaseOutcome, Outcome, State, Status, StepOutcome};
+pub use transaction::{Lease, Step, Transaction};
+pub use workspace::Workspace;
+
+/// For bdisk's own tools. No part of the library's interface: it changes without notice.
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::hoard::Hoard;
+    pub use crate::queue::Queue;
+    pub use crate::uplink::parse_id;
+}
+
+fn invalid(cause: impl ToString) -> Error {
+    error(ErrorKind::Invalid, cause)
+}
+
+fn failed(failure: Failure) -> Error {
+    let is_invalid = failure.cause == Cause::Invalid;
+    error(if is_invalid { ErrorKind::Invalid } else { ErrorKind::Aborted }, failure.message)
+}

@@ -1,0 +1,109 @@
+//! Offline requests over one connection.
+
+use std::time::Duration;
+
+use bdisk_agent::internals::{self, Connection, error};
+use bdisk_agent::{Agent, Error, ErrorKind, Result};
+use bdisk_text::units::format_duration;
+use bdisk_wire::offline::{Answer, Ask};
+use bdisk_wire::uplink::{Reply, Request};
+use bdisk_wire::{CommitId, Time};
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::invalid;
+
+const BUSY_PAUSE: Duration = Duration::from_millis(100);
+
+/// Why a request has no answer.
+pub(crate) enum Unanswered {
+    /// The server said that it did not carry it out.
+    TurnedDown(Error),
+    /// It may have.
+    CutOff(Error),
+}
+
+impl From<Unanswered> for Error {
+    fn from((Unanswered::TurnedDown(error) | Unanswered::CutOff(error)): Unanswered) -> Self {
+        error
+    }
+}
+
+pub(crate) struct Uplink {
+    connection: Connection,
+    patience: Duration,
+    /// This host's clock just before the server's was read, and that reading.
+    pub(crate) clocks: (Time, Time),
+}
+
+impl Uplink {
+    pub(crate) async fn open(agent: &Agent) -> Result<Self> {
+        let (ticket, patience) = (internals::ticket(agent), internals::timeout(agent));
+        if !agent.has_uplink() {
+            return Err(error(
+                ErrorKind::Denied,
+                "that needs an uplink, and the agent only listens",
+            ));
+        }
+        let here = now();
+        let connection = timeout(patience, Connection::open(ticket)).await;
+        let connection = connection.map_err(|_| timed_out(patience))??;
+        Ok(Self { clocks: (here, connection.server_time()), connection, patience })
+    }
+
+    /// Asks, and again for as long as the server is busy or a lease is in the way, up to the agent's timeout.
+    pub(crate) async fn ask(&mut self, ask: Ask) -> Result<Answer, Unanswered> {
+        let started = Instant::now();
+        loop {
+            let reply = timeout(self.patience, self.connection.call(Request::Offline(ask.clone())));
+            let reply = reply.await.map_err(|_| Unanswered::CutOff(timed_out(self.patience)))?;
+            return match reply {
+                Ok(Reply::Offline(answer)) => Ok(answer),
+                Ok(Reply::Uncertain(cause)) => Err(cut_off(error(ErrorKind::Unknown, cause))),
+                Ok(_) => Err(Unanswered::CutOff(senseless())),
+                // That is how the agent words a busy server.
+                Err(busy) if busy.kind() == ErrorKind::Timeout => {
+                    if started.elapsed() >= self.patience {
+                        return Err(Unanswered::TurnedDown(busy));
+                    }
+                    sleep(BUSY_PAUSE).await;
+                    continue;
+                }
+                Err(wrong) if wrong.kind() == ErrorKind::Invalid => {
+                    Err(Unanswered::TurnedDown(wrong))
+                }
+                // A denial may be about the connection, and come while the request is being carried out.
+                Err(denied) if denied.kind() == ErrorKind::Denied => {
+                    Err(Unanswered::CutOff(denied))
+                }
+                Err(broken) => Err(cut_off(broken)),
+            };
+        }
+    }
+}
+
+pub(crate) fn now() -> Time {
+    Time(bdisk_net::wall_micros())
+}
+
+fn cut_off(cause: Error) -> Unanswered {
+    Unanswered::CutOff(error(cause.kind(), format!("{cause}; it is safe to sync again")))
+}
+
+fn timed_out(patience: Duration) -> Error {
+    let patience = format_duration(patience);
+    error(
+        ErrorKind::Timeout,
+        format!("timed out: the server did not answer within {patience}; it is safe to try again"),
+    )
+}
+
+pub(crate) fn senseless() -> Error {
+    let cause = "the server's answer makes no sense; use the same version of bdisk as the server";
+    error(ErrorKind::Unknown, cause)
+}
+
+/// Reads the id of a transaction.
+pub fn parse_id(text: &str) -> Result<CommitId> {
+    let wrong = |_| invalid("a transaction's id is 24 hexadecimal digits, as `status` prints it");
+    hex::FromHex::from_hex(text.trim()).map(CommitId).map_err(wrong)
+}
