@@ -2,6 +2,7 @@
 
 mod checks;
 mod client;
+mod offline;
 mod plan;
 mod run;
 mod workload;
@@ -39,6 +40,14 @@ pub struct Tally {
     pub reloads: u64,
     /// Change sets that watches told.
     pub watch_events: u64,
+    /// Offline transactions that committed.
+    pub offline_committed: u64,
+    /// Offline transactions that the server refused.
+    pub offline_refused: u64,
+    /// Steps that the server ran again.
+    pub steps_rerun: u64,
+    /// Leases that offline agents were told they hold.
+    pub leases: u64,
 }
 
 impl Tally {
@@ -54,6 +63,10 @@ impl Tally {
         self.duplicates += other.duplicates;
         self.reloads += other.reloads;
         self.watch_events += other.watch_events;
+        self.offline_committed += other.offline_committed;
+        self.offline_refused += other.offline_refused;
+        self.steps_rerun += other.steps_rerun;
+        self.leases += other.leases;
     }
 }
 

@@ -10,6 +10,7 @@ use bdisk_wire::{Blob, Time};
 use fastrand::Rng;
 
 use super::client::{Running, Wait};
+use super::offline::Tills;
 use super::plan::{FAULT_PHASE, Fault, Plan, ms, pick};
 use super::workload::Workload;
 use super::{Tally, checks};
@@ -27,6 +28,7 @@ enum Timer {
     StartServer,
     Client(usize),
     Tick(AgentId),
+    Tills,
 }
 
 struct Agent {
@@ -52,6 +54,7 @@ pub(super) struct Run {
     workload: Workload,
     agents: Vec<Agent>,
     clients: Vec<Client>,
+    tills: Tills,
     /// The largest of the schedules so far: what was packed before a reload keeps its size.
     datagram_bytes: usize,
     is_healed: bool,
@@ -101,7 +104,9 @@ impl Run {
             }
         }
         let (is_healed, txns_begun, tally) = (false, 0, Tally::default());
+        world.set_timer(START, Timer::Tills);
         Self {
+            tills: Tills::new(seed, world.disk()),
             rng,
             world,
             workload,
@@ -126,6 +131,8 @@ impl Run {
         }
         oracle::check(self.world.disk(), &self.trace)?;
         checks::lists(self.world.disk(), &self.trace.txns)?;
+        self.tills.check(self.world.disk())?;
+        self.tally.add(&self.tills.tally);
 
         self.count_server();
         for (core, now) in (0..self.agents.len()).map(|index| self.world.agent(AgentId(index))) {
@@ -144,6 +151,13 @@ impl Run {
                     checks::aired(self.world.disk(), &header, bytes, self.datagram_bytes)?;
                 }
                 Event::Answered(_, reply) => checks::answered(self.world.disk(), &reply)?,
+                Event::Direct(tag, reply) => {
+                    self.tills.hear(&mut self.world, tag, reply, self.is_healed);
+                }
+                Event::Timer(Timer::Tills) => {
+                    self.tills.tick(&mut self.world, self.is_healed)?;
+                    self.world.set_timer(now + TICK, Timer::Tills);
+                }
                 Event::Input(agent) => self.poll_agent(agent),
                 Event::Timer(Timer::Tick(agent)) => {
                     checks::age(&self.world, agent)?;
@@ -256,7 +270,7 @@ impl Run {
                 return Some(format!("agent {index}'s watch is behind"));
             }
         }
-        None
+        self.tills.laggard()
     }
 
     fn poll_agent(&mut self, agent: AgentId) {

@@ -7,4 +7,5 @@ mod harness;
 mod history;
 mod lossy;
 mod overload;
+mod reexecution;
 mod storm;
