@@ -11,6 +11,7 @@ mod doctor;
 mod export;
 mod get;
 mod import;
+mod offline;
 mod put;
 mod restore;
 mod scan;
@@ -60,6 +61,8 @@ pub(crate) enum Command {
     /// Issue, list and revoke tickets on a running server
     #[command(subcommand)]
     Ticket(ticket::Args),
+    /// Work away from the network, and have the work adjusted and committed later
+    Offline(offline::Args),
     /// Plan a broadcast schedule, or show what one does
     #[command(subcommand)]
     Schedule(schedule::Args),
@@ -100,6 +103,7 @@ impl Command {
             Self::Completions(args) => completions::run(args, out),
             Self::Export(args) => block_on(export::run(args, out)),
             Self::Import(args) => import::run(args, out),
+            Self::Offline(args) => block_on(offline::run(args, out)),
             Self::Schedule(args) => schedule::run(args, out),
             Self::Doctor(args) => block_on(doctor::run(args, out)),
             Self::Swarm(args) => block_on(swarm::run(args, out)),

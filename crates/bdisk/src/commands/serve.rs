@@ -48,6 +48,12 @@ pub(crate) struct Args {
     /// Make the broadcast unreadable without a ticket
     #[arg(long)]
     encrypt: bool,
+    /// How many offline transactions may hold a write lease on one key [default: 1]
+    #[arg(long, value_name = "N")]
+    lease_limit: Option<NonZeroUsize>,
+    /// The longest lease that is granted [default: 1h]
+    #[arg(long, value_name = "D", value_parser = positive_duration)]
+    max_lease: Option<Duration>,
     #[command(flatten)]
     limits: LimitArgs,
 }
@@ -112,6 +118,8 @@ impl Args {
         config.listen = self.listen;
         config.protocol = self.protocol;
         config.encrypt = self.encrypt;
+        config.leases.limit = self.lease_limit.map_or(config.leases.limit, usize::from);
+        config.leases.longest = self.max_lease.unwrap_or(config.leases.longest);
         self.limits.apply(&mut config.limits);
         Ok(config)
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::anyhow;
 use bdisk_agent::{Agent, internals};
-use bdisk_server::Status;
+use bdisk_server::{LeaseStatus, Status};
 use bdisk_text::escape;
 use bdisk_text::units::{format_duration, format_rate, format_size};
 use bdisk_wire::air::Notice;
@@ -99,7 +99,27 @@ fn write_status(to: &mut dyn Write, status: &Status) -> io::Result<()> {
         "uplinks      {connections} open, {uplink} read, {pulls} pulls, {refused} refused"
     )?;
     writeln!(to, "aired        {reports} of reports, {repeats} of repeats, {pages} of pages")?;
-    write_program(to, &status.program)
+    write_program(to, &status.program)?;
+    write_offline(to, status)
+}
+
+fn write_offline(to: &mut dyn Write, status: &Status) -> io::Result<()> {
+    let Status { offline_committed, offline_refused, offline_open, steps_rerun, .. } = status;
+    if offline_committed + offline_refused + offline_open > 0 {
+        writeln!(
+            to,
+            "offline      {offline_committed} committed, {offline_refused} refused, {offline_open} open, {steps_rerun} steps run again"
+        )?;
+    }
+    status.leases.iter().try_for_each(|lease| {
+        let LeaseStatus { transaction, ticket, key, mode, .. } = lease;
+        let more = if lease.is_prefix { "…" } else { "" };
+        let standing = match lease.left_ms.map(Duration::from_millis) {
+            Some(left) => format!("holds it for {} more", format_duration(left)),
+            None => "waits".into(),
+        };
+        writeln!(to, "lease        {mode} on {key}{more}: {ticket} {standing}, in {transaction}")
+    })
 }
 
 fn write_heard(to: &mut dyn Write, heard: &Heard) -> io::Result<()> {

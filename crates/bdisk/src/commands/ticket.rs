@@ -18,6 +18,9 @@ pub(crate) enum Args {
         /// Let it write the keys under this prefix; may be repeated, and '' is every key
         #[arg(long, value_name = "PREFIX")]
         write: Vec<String>,
+        /// Let its offline transactions take leases, which make others wait
+        #[arg(long)]
+        lease: bool,
         #[command(flatten)]
         reach: Reach,
     },
@@ -42,8 +45,11 @@ pub(crate) enum Args {
 
 pub(crate) async fn run(args: Args, out: Output) -> anyhow::Result<()> {
     match args {
-        Args::Issue { name, write, reach } => {
-            let request = Request::Admin(Admin::IssueTicket { name: name.clone(), write });
+        Args::Issue { name, write, lease, reach } => {
+            let request = Request::Admin(match lease {
+                true => Admin::IssueLeasingTicket { name: name.clone(), write },
+                false => Admin::IssueTicket { name: name.clone(), write },
+            });
             let ticket = Asker::open(&reach).await?.text(request).await?;
             if out.json {
                 out.row(&json!({ "name": name, "ticket": ticket }))
@@ -77,9 +83,15 @@ async fn change(reach: &Reach, request: Admin, news: &str, out: Output) -> anyho
 }
 
 fn rights(ticket: &TicketInfo) -> String {
-    if ticket.admin {
-        "admin".into()
-    } else if ticket.write.is_empty() {
+    match ticket {
+        TicketInfo { admin: true, .. } => "admin".into(),
+        TicketInfo { lease: true, .. } => format!("{}; takes leases", write_rights(ticket)),
+        _ => write_rights(ticket),
+    }
+}
+
+fn write_rights(ticket: &TicketInfo) -> String {
+    if ticket.write.is_empty() {
         "reads only".into()
     } else if ticket.write.iter().any(String::is_empty) {
         "writes every key".into()

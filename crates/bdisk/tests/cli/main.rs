@@ -14,6 +14,7 @@ mod import;
 mod import_plan;
 mod keys;
 mod lifecycle;
+mod offline;
 mod redis;
 mod schedule;
 mod security;

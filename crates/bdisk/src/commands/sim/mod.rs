@@ -1,6 +1,7 @@
 //! `bdisk sim`: the real server and agents under virtual time.
 
 mod experiments;
+mod reexecution;
 
 use bdisk_sim::faults::{self, Tally};
 use bdisk_txn::Protocol;
@@ -13,6 +14,8 @@ use crate::output::Output;
 pub(crate) enum Args {
     /// Check every promise under loss, partitions, pauses and crashes that a seed chooses
     Faults(FaultsArgs),
+    /// Compare plain validation, re-execution and leases against the time offline
+    Reexecution(reexecution::Args),
     #[command(flatten)]
     Experiment(experiments::Args),
 }
@@ -43,6 +46,7 @@ struct Summary {
 pub(crate) fn run(args: Args, out: Output) -> anyhow::Result<()> {
     match args {
         Args::Faults(args) => run_faults(args, out),
+        Args::Reexecution(args) => reexecution::run(args, out),
         Args::Experiment(args) => experiments::run(args, out),
     }
 }
@@ -81,7 +85,8 @@ fn print(summary: &Summary, out: Output) -> anyhow::Result<()> {
     out.line(format_args!(
         "{} of {seeds} seeds passed with {protocol}, in {} s of virtual time\n\
          transactions: {} committed, {} committed locally, {} failed, {} unknown\n\
-         on the way:   {} dated back, {} duplicates, {} reloads, {} watch events, {} datagrams",
+         on the way:   {} dated back, {} duplicates, {} reloads, {} watch events, {} datagrams\n\
+         offline:      {} committed, {} refused, {} steps run again, {} leases",
         seeds - violations,
         tally.virtual_ms / 1000,
         tally.committed,
@@ -93,5 +98,9 @@ fn print(summary: &Summary, out: Output) -> anyhow::Result<()> {
         tally.reloads,
         tally.watch_events,
         tally.datagrams,
+        tally.offline_committed,
+        tally.offline_refused,
+        tally.steps_rerun,
+        tally.leases,
     ))
 }
