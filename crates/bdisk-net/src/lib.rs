@@ -25,7 +25,7 @@ pub use interface::Interface;
 pub use receiver::{Datagrams, Receiver, ReceiverOptions, ReceiverStats};
 pub use secret::{Secret, random, write_secret};
 pub use sender::Sender;
-pub use ticket::{BroadcastKey, Ticket, UplinkAccess};
+pub use ticket::{BroadcastKey, Cell, MAX_CELLS, Ticket, UplinkAccess};
 
 /// The largest datagram: a 9,000-byte jumbo frame less the IPv6 and UDP headers.
 pub const MAX_DATAGRAM_BYTES: usize = 8952;

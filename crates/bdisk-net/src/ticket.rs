@@ -8,8 +8,11 @@ use serde::{Deserialize, Deserializer, Serialize, de};
 use crate::secret::hex32;
 use crate::{Error, Groups, Secret};
 
-const VERSION: u32 = 1;
-const MAX_FILE_BYTES: u64 = 64 << 10;
+/// Version 2 added other cells. A ticket without any is written as version 1, which every agent reads.
+const VERSION: u32 = 2;
+const MAX_FILE_BYTES: u64 = 256 << 10;
+/// The most cells that a ticket lists.
+pub const MAX_CELLS: usize = 256;
 
 /// Everything that an agent needs to know of its server. `Debug` shows no secret.
 #[derive(Clone, Debug, PartialEq)]
@@ -25,6 +28,21 @@ pub struct Ticket {
     pub broadcast_key: BroadcastKey,
     /// `None` if the holder can only listen.
     pub uplink: Option<UplinkAccess>,
+    /// Where else the same database is on the air.
+    pub other_cells: Vec<Cell>,
+}
+
+/// Where agents find one server. Keys and tokens are the same at every cell of a database.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Cell {
+    /// As [`Ticket::groups`].
+    #[serde(rename = "group", deserialize_with = "groups")]
+    pub groups: Groups,
+    /// As [`Ticket::source`].
+    pub source: Option<IpAddr>,
+    /// Where it accepts uplinks.
+    pub uplink: SocketAddr,
 }
 
 /// The secret that all holders of a server's tickets share.
@@ -60,7 +78,7 @@ struct Header {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Version1 {
+struct Body {
     #[serde(rename = "version")]
     _version: u32,
     #[serde(deserialize_with = "groups")]
@@ -70,6 +88,8 @@ struct Version1 {
     public_key: [u8; 32],
     broadcast_key: BroadcastKey,
     uplink: Option<UplinkAccess>,
+    #[serde(default)]
+    cell: Vec<Cell>,
 }
 
 /// Goes by way of an address, so that a secret pasted into this setting is not quoted in the error.
@@ -100,26 +120,51 @@ impl Ticket {
     fn decode(text: &str) -> Result<Self, bdisk_text::Error> {
         let text = text.trim_start_matches('\u{feff}');
         let problem = match bdisk_text::parse_toml::<Header>(text)?.version {
-            Some(VERSION) => {
-                let Version1 { group: groups, source, public_key, broadcast_key, uplink, .. } =
+            Some(1..=VERSION) => {
+                let Body { group: groups, source, public_key, broadcast_key, uplink, cell, .. } =
                     bdisk_text::parse_toml(text)?;
-                return Ok(Self { groups, source, public_key, broadcast_key, uplink });
+                if cell.len() < MAX_CELLS {
+                    let other_cells = cell;
+                    return Ok(Self {
+                        groups,
+                        source,
+                        public_key,
+                        broadcast_key,
+                        uplink,
+                        other_cells,
+                    });
+                }
+                format!("it lists more than {MAX_CELLS} cells; remove some")
             }
             Some(newer) if newer > VERSION => {
                 format!(
-                    "its version is {newer}, and this bdisk reads only version {VERSION}; upgrade bdisk"
+                    "its version is {newer}, and this bdisk reads up to version {VERSION}; upgrade bdisk"
                 )
             }
-            _ => format!(
-                "it lacks `version = {VERSION}`, so it is not a whole ticket; copy it from the server again"
-            ),
+            _ => {
+                "it lacks `version = 1`, so it is not a whole ticket; copy it from the server again"
+                    .into()
+            }
         };
         Err(bdisk_text::Error::new(problem))
     }
 
+    /// A ticket for each of its cells alone, in its order.
+    pub fn cells(&self) -> Vec<Self> {
+        let first = Self { other_cells: Vec::new(), ..self.clone() };
+        let others = self.other_cells.iter().map(|cell| Self {
+            groups: cell.groups,
+            source: cell.source,
+            uplink: first.uplink.clone().map(|own| UplinkAccess { address: cell.uplink, ..own }),
+            ..first.clone()
+        });
+        [first.clone()].into_iter().chain(others).collect()
+    }
+
     /// The text of the ticket, secrets included, with comments for its holder.
     pub fn to_toml(&self) -> String {
-        let Self { groups, source, public_key, broadcast_key, uplink } = self;
+        let Self { groups, source, public_key, broadcast_key, uplink, other_cells } = self;
+        let version = if other_cells.is_empty() { 1 } else { VERSION };
         let power = match uplink {
             Some(_) => "read the database and use the uplink under the name below",
             None => "read the database, but not change it",
@@ -133,7 +178,7 @@ impl Ticket {
         let mut text = format!(
             r#"# A bdisk ticket. Keep it private: whoever holds it can
 # {power}.
-version = {VERSION}
+version = {version}
 
 # Reports are aired here, and pages at the next address.
 group = "{groups}"
@@ -164,6 +209,14 @@ token = "{token}"
                 name = toml::Value::from(name.as_str()),
                 token = hex::encode(token.0),
             );
+        }
+        if !other_cells.is_empty() {
+            text +=
+                "\n# Other cells, which an agent moves to when its own fails or is out of range.";
+        }
+        for Cell { groups, source, uplink } in other_cells {
+            let source = source.map(|ip| format!("source = \"{ip}\"\n")).unwrap_or_default();
+            text += &format!("\n[[cell]]\ngroup = \"{groups}\"\n{source}uplink = \"{uplink}\"\n");
         }
         text
     }

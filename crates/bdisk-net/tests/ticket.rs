@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use bdisk_net::{BroadcastKey, Groups, Secret, Ticket, UplinkAccess};
+use bdisk_net::{BroadcastKey, Cell, Groups, Secret, Ticket, UplinkAccess};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -24,6 +24,7 @@ fn golden() -> Ticket {
             name: "bidder".into(),
             token: Secret(counting_from(0xc0)),
         }),
+        other_cells: Vec::new(),
     }
 }
 
@@ -43,6 +44,28 @@ fn leaks(text: &str) -> bool {
 #[test]
 fn version_1_is_read() {
     assert_eq!(Ticket::parse(GOLDEN).unwrap(), golden());
+}
+
+#[test]
+fn version_2_lists_other_cells() {
+    let cell = |group: &str, source, host| Cell {
+        groups: group.parse().unwrap(),
+        source,
+        uplink: ([192, 0, 2, host], 7401).into(),
+    };
+    let other_cells = vec![
+        cell("239.255.74.3:7400", Some([192, 0, 2, 11].into()), 11),
+        cell("239.255.74.5:7400", None, 12),
+    ];
+    let ticket = Ticket { other_cells, ..golden() };
+    assert_eq!(Ticket::parse(include_str!("golden/version-2.ticket")).unwrap(), ticket);
+    assert_eq!(Ticket::parse(&ticket.to_toml()).unwrap(), ticket);
+
+    let [first, second, _] = &ticket.cells()[..] else { panic!("not three cells") };
+    assert_eq!(*first, golden());
+    assert!(first.to_toml().contains("version = 1"));
+    assert_eq!(second.groups, ticket.other_cells[0].groups);
+    assert_eq!(second.uplink.as_ref().unwrap().address.to_string(), "192.0.2.11:7401");
 }
 
 #[test]
@@ -69,8 +92,8 @@ fn a_ticket_survives_windows() {
 
 #[test]
 fn a_newer_version_is_the_first_complaint() {
-    let error = refusal("group = 5\nversion = 2\n[novelty]\n");
-    assert!(error.contains("version is 2") && error.contains("upgrade"), "{error}");
+    let error = refusal("group = 5\nversion = 3\n[novelty]\n");
+    assert!(error.contains("version is 3") && error.contains("upgrade"), "{error}");
 }
 
 #[test]

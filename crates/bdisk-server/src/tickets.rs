@@ -113,6 +113,7 @@ impl Tickets {
                 name,
                 token,
             }),
+            other_cells: Vec::new(),
         }
     }
 

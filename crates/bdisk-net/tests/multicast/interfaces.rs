@@ -12,6 +12,7 @@ fn choice(source: Option<&str>, named: Option<&str>) -> Result<String, Error> {
         public_key: [0; 32],
         broadcast_key: BroadcastKey { generation: 0, secret: Secret::random() },
         uplink: None,
+        other_cells: Vec::new(),
     };
     Interface::for_ticket(&ticket, named).map(|interface| interface.name().to_owned())
 }
