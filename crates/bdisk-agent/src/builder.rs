@@ -24,7 +24,8 @@ pub struct Builder {
 
 impl Builder {
     pub(crate) fn new(ticket: Ticket) -> Self {
-        let config = Config { has_uplink: ticket.has_uplink(), ..Config::default() };
+        let cells = 1 + ticket.0.other_cells.len();
+        let config = Config { has_uplink: ticket.has_uplink(), cells, ..Config::default() };
         Self {
             ticket,
             config,
@@ -115,7 +116,7 @@ impl Builder {
             .iter()
             .try_for_each(|prefix| limits::check_key(prefix))
             .map_err(Error::invalid)?;
-        let access = self.ticket.0.uplink.clone().filter(|_| self.config.has_uplink);
+        let access = self.ticket.uplinks().filter(|_| self.config.has_uplink);
         let server = self.ticket.0.public_key;
         let saved = self.replica_file.as_ref().map(|path| keeper::load(path, server));
         let saved = saved.transpose()?.flatten();

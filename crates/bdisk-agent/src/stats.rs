@@ -18,6 +18,8 @@ pub struct Stats {
     pub report: u64,
     /// The server's own clock in the last datagram heard, in microseconds since 1970. It tells a replay from live.
     pub server_time_us: u64,
+    /// Which of the ticket's cells it is in, from 0.
+    pub cell: u64,
     /// Keys in the replica.
     pub keys: u64,
     /// About how much memory the cache takes.
@@ -51,6 +53,8 @@ pub struct Stats {
     pub gaps: u64,
     /// Times that the replica was loaded anew, after a gap that could not be repaired or a restore.
     pub reloads: u64,
+    /// Times that it moved to another cell.
+    pub moves: u64,
     /// Lost datagrams that were rebuilt from repair datagrams.
     pub rebuilt_datagrams: u64,
     /// Datagrams that reached the socket.

@@ -3,12 +3,14 @@
 use std::path::Path;
 use std::str::FromStr;
 
+use bdisk_net::UplinkAccess;
+
 use crate::{Error, Result};
 
 /// Where to listen, whom to trust, and what the holder may do.
 ///
 /// A server writes `admin.ticket` and `listen.ticket` into its data directory, and `bdisk ticket issue` makes more.
-/// Its `Debug` form shows no secret.
+/// It may list several cells, which an agent then moves between by itself. Its `Debug` form shows no secret.
 #[derive(Clone, Debug)]
 pub struct Ticket(pub(crate) bdisk_net::Ticket);
 
@@ -21,6 +23,11 @@ impl Ticket {
     /// Whether it lets an agent talk to the server, and not only listen.
     pub fn has_uplink(&self) -> bool {
         self.0.uplink.is_some()
+    }
+
+    /// How to reach each of its cells.
+    pub(crate) fn uplinks(&self) -> Option<Vec<UplinkAccess>> {
+        self.0.cells().into_iter().map(|cell| cell.uplink).collect()
     }
 }
 

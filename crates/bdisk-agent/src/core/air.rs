@@ -80,6 +80,8 @@ impl Core {
             Ok(protocol) => protocol,
             Err(reason) => return self.stats.count_drop(reason, 1),
         };
+        self.arrive(now, header.sent_at);
+        self.roaming.heard_at = now;
         self.enter_run(now, (header.epoch, header.run), protocol, header.sent_at);
         self.source.clock.observe(now, header.sent_at);
         self.source.obstacle = None;
@@ -182,6 +184,7 @@ impl Core {
         }
         let last = std::mem::take(&mut self.source.feed).stamp().copied();
         (self.source.started, self.source.catching_up) = (now, None);
+        self.source.moved_with = Position(0);
         self.restart(last);
     }
 

@@ -10,7 +10,7 @@ use bdisk_wire::Time;
 /// The clocks may drift apart by one part in this many: 200 ppm, twice what two ordinary crystals do.
 const DRIFT: i64 = 5000;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct ServerClock {
     /// Our time less the server's, and when that was measured.
     offset: Option<(i64, Time)>,
@@ -48,6 +48,11 @@ impl ServerClock {
 
     pub(super) fn latest(&self) -> Time {
         self.latest
+    }
+
+    /// What to add to a time on `other` for one on this clock that is just as old.
+    pub(super) fn lead_over(&self, now: Time, other: &Self) -> i64 {
+        other.offset_at(now).unwrap_or(0).saturating_sub(self.offset_at(now).unwrap_or(0))
     }
 
     /// How long ago the server's clock showed `time`.

@@ -5,6 +5,8 @@ use std::collections::{BTreeMap, VecDeque};
 use bdisk_wire::Position;
 use bdisk_wire::air::{Committed, Page, Report, Stamp, Value};
 
+use super::source::sealed_at;
+
 /// Past this the gap is given up.
 const HELD_REPORT_BYTES: usize = 64 << 20;
 /// Past this further pages are dropped. They come round again.
@@ -103,7 +105,8 @@ impl Feed {
 
     /// Starts at an earlier stamp instead, which leaves a gap like any other.
     pub(super) fn start_at(&mut self, stamp: Stamp) {
-        self.stamp = Some(stamp);
+        // It may be from another cell's clock, and must not pass for newer than what has been heard.
+        self.stamp = Some(Stamp { time: stamp.time.min(sealed_at(&self.newest)), ..stamp });
     }
 
     /// Takes the present gap to be for good.
@@ -114,6 +117,15 @@ impl Feed {
     /// Notes how far the server is.
     pub(super) fn hear(&mut self, stamp: Stamp) {
         self.newest = later(self.newest, stamp);
+    }
+
+    /// Ages are measured on another clock from now on, which is this far ahead.
+    pub(super) fn shift_time(&mut self, lead_us: i64) {
+        let Some(stamp) = &mut self.stamp else { return };
+        let held = self.reports.values_mut().map(|report| &mut report.stamp);
+        for Stamp { time, .. } in held.chain([stamp, &mut self.newest]) {
+            time.0 = time.0.saturating_add_signed(lead_us);
+        }
     }
 
     pub(super) fn poll(&mut self) -> Option<Step> {
@@ -152,11 +164,16 @@ impl Feed {
     }
 }
 
-/// The stamp that says more. Along one history, every part of a stamp only grows.
+/// All that two stamps say. What one promises holds at a later position too, where another cell may promise less.
 fn later(a: Stamp, b: Stamp) -> Stamp {
-    let kept_after = a.kept_after.max(b.kept_after);
-    let order = |stamp: &Stamp| (stamp.position, stamp.seal, stamp.time);
-    Stamp { kept_after, ..std::cmp::max_by_key(a, b, order) }
+    let time = a.time.max(b.time);
+    Stamp {
+        position: a.position.max(b.position),
+        seal: a.seal.max(b.seal),
+        time,
+        seal_age_us: time.0 - sealed_at(&a).max(sealed_at(&b)).0,
+        kept_after: a.kept_after.max(b.kept_after),
+    }
 }
 
 fn report_cost(report: &Report) -> usize {

@@ -32,26 +32,32 @@ impl Core {
         self.key_asked = self.key_asked.map(|(at, _)| (at, false));
         if self.run > Some((welcome.epoch, welcome.run)) {
             return self.disconnected(
+                now,
                 "the server is in an earlier epoch or run than one that was heard before".into(),
             );
         }
         let Some(protocol) = Protocol::from_number(welcome.protocol) else {
-            return self.turned_away(&Error::new(ErrorKind::Denied, UNKNOWN_PROTOCOL));
+            return self.turned_away(now, &Error::new(ErrorKind::Denied, UNKNOWN_PROTOCOL));
         };
+        self.arrive(now, welcome.time);
         self.enter_run(now, (welcome.epoch, welcome.run), protocol, welcome.time);
+        let before = self.source.clock.clone();
         self.source.clock.round_trip(now, asked_at, welcome.time);
+        // Mending the offset must not make what was heard earlier look younger.
+        self.shift_time(self.source.clock.lead_over(now, &before).min(0));
         self.source.uplink.connected(welcome.epoch, welcome.position);
     }
 
     /// A connection has failed or could not be made. What it carried is sent again on the next.
-    pub fn disconnected(&mut self, cause: String) {
+    pub fn disconnected(&mut self, now: Time, cause: String) {
         self.source.uplink.disconnected(Some(cause));
+        self.uplink_failed(now);
     }
 
     /// The server does not accept the ticket, or is not the one that the ticket names.
-    pub fn turned_away(&mut self, error: &Error) {
+    pub fn turned_away(&mut self, now: Time, error: &Error) {
         self.key_asked = self.key_asked.map(|(at, _)| (at, false));
-        self.disconnected(error.to_string());
+        self.disconnected(now, error.to_string());
         self.source.uplink.fail_all(error);
     }
 
@@ -75,6 +81,9 @@ impl Core {
     pub fn reply(&mut self, now: Time, reply: Tagged<Reply>) {
         if !self.is_connected() {
             return;
+        }
+        if let Reply::Accepted(_) | Reply::Rejected(_) | Reply::Granted(_) = reply.body {
+            self.roaming.reached_leader();
         }
         if let Reply::Accepted(point) | Reply::Synced(point) = reply.body {
             self.floor.raise(point);

@@ -7,6 +7,7 @@ mod link;
 mod locking;
 mod missing;
 mod replica;
+mod roaming;
 mod saved;
 mod source;
 mod txn;
@@ -21,10 +22,11 @@ use bdisk_txn::Protocol;
 use bdisk_wire::air::Notice;
 use bdisk_wire::block::Unpacker;
 use bdisk_wire::uplink::{Point, Request};
-use bdisk_wire::{Blob, Span, Time, Timestamp, limits};
+use bdisk_wire::{Blob, Position, Span, Time, Timestamp, limits};
 
 pub use self::air::Interest;
 use self::replica::Replica;
+use self::roaming::Roaming;
 pub(crate) use self::saved::Saved;
 use self::source::Source;
 pub use self::txn::Mode;
@@ -51,6 +53,8 @@ pub struct Config {
     pub has_uplink: bool,
     /// How long a miss waits for the carousel before it pulls; `None` for never.
     pub pull_after: Option<Duration>,
+    /// How many cells it may move between. It starts in cell 0.
+    pub cells: usize,
 }
 
 impl Default for Config {
@@ -62,6 +66,7 @@ impl Default for Config {
             max_clock_lag: None,
             has_uplink: true,
             pull_after: Some(Duration::ZERO),
+            cells: 1,
         }
     }
 }
@@ -87,10 +92,14 @@ pub struct WatchId(u64);
 /// `Pending` is repeated after every input, and at [`stale_at`](Self::stale_at). After any call, and at
 /// [`uplink_deadline`](Self::uplink_deadline), connect if it [`wants_uplink`](Self::wants_uplink), hang up unless
 /// it [`is_connected`](Self::is_connected), and drain [`poll_request`](Self::poll_request).
+///
+/// With several cells, listen to each that it has an [`interest_in`](Self::interest_in), give it those shards
+/// through [`hear_from`](Self::hear_from), and connect to its [`cell`](Self::cell).
 pub struct Core {
     source: Source,
     unpacker: Unpacker,
-    /// The epoch, and the run within it, once heard.
+    roaming: Roaming,
+    /// The epoch, and the cell's run within it, once heard.
     run: Option<(u64, u32)>,
     /// Nothing that this handle reads or commits from now on may be before it.
     floor: Point,
@@ -113,6 +122,7 @@ impl Core {
     pub fn new(now: Time, config: Config, secret: [u8; 32]) -> Self {
         let seed = bdisk_wire::CommitId::derive(&secret, 0).0;
         Self {
+            roaming: Roaming::new(now, config.cells),
             source: Source {
                 clock: Default::default(),
                 feed: Default::default(),
@@ -121,6 +131,7 @@ impl Core {
                 protocol: Protocol::default(),
                 newest: Timestamp::ZERO,
                 started: now,
+                moved_with: Position(0),
                 obstacle: None,
                 catching_up: None,
                 config,
@@ -366,7 +377,8 @@ impl Core {
             epoch: self.epoch().unwrap_or_default(),
             report: self.source.feed.position().0,
             server_time_us: self.source.clock.latest().0,
-            rebuilt_datagrams: self.unpacker.rebuilt_shards(),
+            cell: self.cell() as u64,
+            rebuilt_datagrams: self.stats.rebuilt_datagrams + self.unpacker.rebuilt_shards(),
             ..self.stats.clone()
         };
         self.source.replica.describe(&mut stats);

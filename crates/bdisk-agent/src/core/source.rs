@@ -18,6 +18,8 @@ use crate::{Error, ErrorKind, Result};
 
 /// How long a read waits for the carousel alone after the server refused its pull.
 const PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(1);
+/// How long it waits before it pulls again from a cell that is behind the one that the agent came from.
+const PAUSE_WHILE_AHEAD: Duration = Duration::from_millis(50);
 
 pub(super) struct Source {
     pub(super) config: Config,
@@ -31,6 +33,8 @@ pub(super) struct Source {
     pub(super) newest: Timestamp,
     /// When the agent began to listen for the present history.
     pub(super) started: Time,
+    /// How far the feed was when the agent last changed cells.
+    pub(super) moved_with: Position,
     /// Why datagrams that seem to be ours are of no use, if so.
     pub(super) obstacle: Option<&'static str>,
     /// The stamp that saved mirrors have yet to reach, and by when. Until then it is as if nothing was heard.
@@ -137,6 +141,9 @@ impl Source {
     fn may_pull(&mut self, now: Time, fetch: &mut Fetch) -> bool {
         match fetch.pull.map(|pull| self.uplink.poll(pull)) {
             Some(Poll::Pending) => return false,
+            Some(Poll::Ready(Ok(page))) if page.position < self.moved_with => {
+                fetch.pull_from = now + PAUSE_WHILE_AHEAD
+            }
             Some(Poll::Ready(Ok(page))) => fetch.pulled = page.position,
             Some(Poll::Ready(Err(_))) => fetch.pull_from = now + PAUSE_AFTER_REFUSAL,
             None => {}

@@ -94,6 +94,13 @@ impl Txn {
         self.snapshot.map(|snapshot| snapshot.at)
     }
 
+    /// Ages are measured on another clock from now on, which is this far ahead.
+    pub(super) fn shift_time(&mut self, lead_us: i64) {
+        if let Some(Snapshot { current_at, .. }) = &mut self.snapshot {
+            current_at.0 = current_at.0.saturating_add_signed(lead_us);
+        }
+    }
+
     pub(super) fn is_submitted(&self) -> bool {
         self.call.is_some()
     }

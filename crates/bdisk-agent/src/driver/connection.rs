@@ -9,11 +9,14 @@ use bdisk_wire::limits::MESSAGE_BYTES;
 use bdisk_wire::uplink::{self, Greeting, Hello, Reply, Request, Tagged, Welcome};
 use serde::de::DeserializeOwned;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::task::JoinSet;
 
 use crate::core::refused;
 use crate::{Error, ErrorKind, Result, Ticket};
 
 const GREETING_TIME: Duration = Duration::from_secs(10);
+/// How long a cell has to answer before the next is tried beside it.
+const HEAD_START: Duration = Duration::from_millis(500);
 
 /// An open uplink. Tools that ask the server itself use it directly, one request at a time.
 pub struct Connection {
@@ -22,11 +25,26 @@ pub struct Connection {
 }
 
 impl Connection {
-    /// Connects once. The error is `Denied` if trying again cannot help.
+    /// Connects once, to the first of the ticket's cells that answers. The error is `Denied` if trying again cannot
+    /// help.
     pub async fn open(ticket: &Ticket) -> Result<Self> {
         let message = "the ticket only listens; use one that has an uplink, such as admin.ticket";
-        Self::to(ticket.0.uplink.as_ref().ok_or_else(|| Error::new(ErrorKind::Denied, message))?)
-            .await
+        let cells = ticket.uplinks().ok_or_else(|| Error::new(ErrorKind::Denied, message))?;
+        let (mut cells, mut attempts) = (cells.into_iter(), JoinSet::new());
+        let mut first_error = None;
+        loop {
+            if let Some(access) = cells.next() {
+                attempts.spawn(async move { Self::to(&access).await });
+            }
+            let Ok(ended) = tokio::time::timeout(HEAD_START, attempts.join_next()).await else {
+                continue;
+            };
+            match ended.map(|ended| ended.expect("an attempt neither panics nor is aborted")) {
+                Some(Ok(connection)) => return Ok(connection),
+                Some(Err(error)) => _ = first_error.get_or_insert(error),
+                None => return Err(first_error.expect("a ticket has a cell")),
+            }
+        }
     }
 
     pub(super) async fn to(access: &UplinkAccess) -> Result<Self> {

@@ -32,6 +32,8 @@ pub(crate) struct Shared {
     progress: Notify,
     /// The core has something for the uplink.
     talker: Notify,
+    /// The core has moved to another cell.
+    moved: Notify,
     /// The core wants pages.
     tuner: Arc<Notify>,
 }
@@ -42,6 +44,7 @@ impl Shared {
             core: Mutex::new(core),
             progress: Notify::new(),
             talker: Notify::new(),
+            moved: Notify::new(),
             tuner: tuner.waker(),
         }
     }
@@ -65,8 +68,11 @@ impl Shared {
     fn input(&self, input: impl FnOnce(&mut Core, Time)) {
         let mut core = self.core.lock();
         let before = (core.is_connected(), core.uplink_deadline());
-        let now = now();
+        let (now, cell) = (now(), core.cell());
         input(&mut core, now);
+        if core.cell() != cell {
+            self.moved.notify_one();
+        }
         if before != (core.is_connected(), core.uplink_deadline()) || core.wants_uplink(now) {
             self.talker.notify_one();
         }

@@ -19,7 +19,7 @@ const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 const WRITE_BYTES: usize = 64 << 10;
 
-pub(crate) async fn talk(shared: Arc<Shared>, tuner: Tuner, access: UplinkAccess) {
+pub(crate) async fn talk(shared: Arc<Shared>, tuner: Tuner, cells: Vec<UplinkAccess>) {
     let mut backoff = Backoff::new(FIRST_PAUSE, LONGEST_PAUSE);
     loop {
         while let (false, deadline) =
@@ -27,18 +27,29 @@ pub(crate) async fn talk(shared: Arc<Shared>, tuner: Tuner, access: UplinkAccess
         {
             pause(&shared, deadline).await;
         }
-        let started = now();
-        match session(&shared, &tuner, &access).await {
-            Ok(()) => {}
-            Err(error) if error.kind() == ErrorKind::Denied => {
-                shared.input(|core, _| core.turned_away(&error))
-            }
-            Err(error) => shared.input(|core, _| core.disconnected(error.to_string())),
+        let (started, cell) = (now(), shared.with(|core| core.cell()));
+        let result = tokio::select! {
+            result = session(&shared, &tuner, cell, &cells[cell]) => result,
+            () = leaves(&shared, cell) => continue,
+        };
+        if let Err(error) = result {
+            shared.input(|core, now| match error.kind() {
+                _ if core.cell() != cell => {}
+                ErrorKind::Denied => core.turned_away(now, &error),
+                _ => core.disconnected(now, error.to_string()),
+            });
         }
         if now().since(started) > LONGEST_PAUSE {
             backoff = Backoff::new(FIRST_PAUSE, LONGEST_PAUSE);
         }
         backoff.wait().await;
+    }
+}
+
+/// A cell that was left may be one that hangs, so nothing is waited out there.
+async fn leaves(shared: &Shared, cell: usize) {
+    while shared.with(|core| core.cell()) == cell {
+        shared.moved.notified().await;
     }
 }
 
@@ -54,12 +65,16 @@ async fn pause(shared: &Shared, deadline: Option<Time>) {
 }
 
 /// One connection, until it fails or the core has no more use for it.
-async fn session(shared: &Shared, tuner: &Tuner, access: &UplinkAccess) -> Result<()> {
+async fn session(shared: &Shared, tuner: &Tuner, cell: usize, access: &UplinkAccess) -> Result<()> {
     let asked_at = now();
     let Connection { stream, welcome } = Box::pin(Connection::to(access)).await?;
     tuner
         .add_key(&BroadcastKey { generation: welcome.key_generation, secret: Secret(welcome.key) });
-    shared.input(|core, now| core.connected(now, asked_at, &welcome));
+    shared.input(|core, now| {
+        if core.cell() == cell {
+            core.connected(now, asked_at, &welcome);
+        }
+    });
     let (reader, writer) = tokio::io::split(stream);
     tokio::select! {
         // A reason that the server gave comes before the failed write that follows from it.

@@ -1,5 +1,7 @@
-//! The multicast socket, and the agents that listen through it.
+//! The multicast sockets, one for each cell in use, and the agents that listen through them.
 
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -17,6 +19,8 @@ use crate::{Error, Result, Stats, Ticket};
 const PAGE_LINGER: Duration = Duration::from_millis(250);
 /// How often the socket's own counters are read while datagrams flow. It takes a system call.
 const STATS_INTERVAL: Duration = Duration::from_millis(100);
+/// How often agents are asked which cells they need.
+const SURVEY_INTERVAL: Duration = Duration::from_millis(100);
 const AGENTS_BETWEEN_YIELDS: usize = 32;
 
 /// Says of each datagram whether one agent loses it. For experiments.
@@ -30,6 +34,7 @@ struct Listener {
 struct Inner {
     verifier: Mutex<Verifier>,
     listeners: Mutex<Vec<Arc<Listener>>>,
+    /// Of all sockets so far.
     socket_stats: Mutex<ReceiverStats>,
     waker: Arc<Notify>,
 }
@@ -46,15 +51,22 @@ impl Tuner {
     /// Joins the ticket's groups, on the named interface or the one that the ticket implies.
     pub fn open(ticket: &Ticket, interface: Option<&str>) -> Result<Self> {
         let ticket = &ticket.0;
-        let interface = Interface::for_ticket(ticket, interface).map_err(Error::from_net)?;
-        let receiver = Receiver::open(&interface, ticket.groups).map_err(Error::from_net)?;
+        let cells = ticket.cells();
+        let first = open(ticket, interface).map(|receiver| (0, receiver)).or_else(|error| {
+            let mut others = cells.iter().enumerate().skip(1);
+            others.find_map(|(at, cell)| Some((at, open(cell, interface).ok()?))).ok_or(error)
+        })?;
         let inner = Arc::new(Inner {
             verifier: Mutex::new(Verifier::new(ticket.public_key)),
             listeners: Mutex::default(),
             socket_stats: Mutex::default(),
             waker: Arc::default(),
         });
-        let tuner = Self { _task: Arc::new(Task::spawn(listen(receiver, inner.clone()))), inner };
+        let task = match cells.len() {
+            1 => Task::spawn(listen(0, first.1, inner.clone())),
+            _ => Task::spawn(follow_agents(cells, interface.map(Into::into), first, inner.clone())),
+        };
+        let tuner = Self { _task: Arc::new(task), inner };
         tuner.add_key(&ticket.broadcast_key);
         Ok(tuner)
     }
@@ -107,7 +119,7 @@ impl Batch {
         }
     }
 
-    fn deliver(&self, listener: &Listener, shared: &Shared) {
+    fn deliver(&self, cell: usize, listener: &Listener, shared: &Shared) {
         if self.skipped > 0 || !self.dropped.is_empty() {
             shared.with(|core| {
                 core.counters().skipped += self.skipped;
@@ -121,10 +133,12 @@ impl Batch {
         shared.input(|core, now| {
             for shard in &self.shards {
                 if !loss.as_mut().is_some_and(|is_lost| is_lost(&shard.header)) {
-                    core.hear(now, shard);
+                    core.hear_from(now, cell, shard);
                 }
             }
-            self.undecryptable.inspect(|header| core.hear_undecryptable(now, header));
+            if let Some(header) = self.undecryptable.filter(|_| core.cell() == cell) {
+                core.hear_undecryptable(now, &header);
+            }
         });
     }
 }
@@ -140,14 +154,51 @@ impl Inner {
     }
 }
 
-fn interest(agents: &[(Arc<Listener>, Arc<Shared>)]) -> Interest {
+fn interest(cell: usize, agents: &[(Arc<Listener>, Arc<Shared>)]) -> Interest {
+    let now = now();
     agents
         .iter()
-        .map(|(_, shared)| shared.with(|core| core.interest()))
+        .filter_map(|(_, shared)| shared.with(|core| core.interest_in(now, cell)))
         .fold(Interest::NONE, Interest::or)
 }
 
-async fn listen(mut receiver: Receiver, inner: Arc<Inner>) {
+fn open(cell: &bdisk_net::Ticket, interface: Option<&str>) -> Result<Receiver> {
+    let interface = Interface::for_ticket(cell, interface).map_err(Error::from_net)?;
+    Receiver::open(&interface, cell.groups).map_err(Error::from_net)
+}
+
+/// Listens to the cells that agents are in, and to all while one searches.
+async fn follow_agents(
+    cells: Vec<bdisk_net::Ticket>,
+    interface: Option<String>,
+    (first, receiver): (usize, Receiver),
+    inner: Arc<Inner>,
+) {
+    let start = |cell, receiver| Task::spawn(listen(cell, receiver, inner.clone()));
+    let mut tasks = BTreeMap::from([(first, start(first, receiver))]);
+    loop {
+        tokio::time::sleep(SURVEY_INTERVAL).await;
+        let mut wanted = BTreeSet::new();
+        for (_, shared) in inner.agents() {
+            match shared.with(|core| (core.is_searching(now()), core.cell())) {
+                (true, _) => wanted.extend(0..cells.len()),
+                (false, cell) => _ = wanted.insert(cell),
+            }
+        }
+        tasks.retain(|cell, _| wanted.contains(cell));
+        for cell in wanted {
+            // No interface may lead there until the host has moved.
+            if let Entry::Vacant(entry) = tasks.entry(cell)
+                && let Ok(receiver) = open(&cells[cell], interface.as_deref())
+            {
+                entry.insert(start(cell, receiver));
+            }
+        }
+    }
+}
+
+async fn listen(cell: usize, mut receiver: Receiver, inner: Arc<Inner>) {
+    let mut counted = ReceiverStats::default();
     let mut pages_until = Time(0);
     let mut stats_at = Time(0);
     loop {
@@ -158,7 +209,7 @@ async fn listen(mut receiver: Receiver, inner: Arc<Inner>) {
                 () = tokio::time::sleep(super::LONGEST_SLEEP) => None,
             };
             let agents = inner.agents();
-            let wanted = interest(&agents);
+            let wanted = interest(cell, &agents);
             let mut batch = Batch::default();
             let mut verifier = inner.verifier.lock();
             datagrams
@@ -173,11 +224,16 @@ async fn listen(mut receiver: Receiver, inner: Arc<Inner>) {
         }
         receiver.want_pages(now < pages_until);
         if now >= stats_at {
-            *inner.socket_stats.lock() = receiver.stats();
+            let before = std::mem::replace(&mut counted, receiver.stats());
+            let mut total = inner.socket_stats.lock();
+            total.datagrams += counted.datagrams - before.datagrams;
+            total.bytes += counted.bytes - before.bytes;
+            total.kernel_drops += counted.kernel_drops.saturating_sub(before.kernel_drops);
+            total.rejoins += counted.rejoins - before.rejoins;
             stats_at = now + STATS_INTERVAL;
         }
         for (index, (listener, shared)) in agents.iter().enumerate() {
-            batch.deliver(listener, shared);
+            batch.deliver(cell, listener, shared);
             if (index + 1) % AGENTS_BETWEEN_YIELDS == 0 {
                 tokio::task::yield_now().await;
             }

@@ -150,7 +150,7 @@ impl<T> World<T> {
             ToAgent::Reset => {
                 node.connection = None;
                 node.reconnect_at = now + duration_in(&mut self.rng, RECONNECT_PAUSE);
-                node.core.disconnected("the connection was reset".into());
+                node.core.disconnected(clock, "the connection was reset".into());
             }
         }
         self.had_input(id);

@@ -1,0 +1,166 @@
+//! Which cell to listen and talk to, where there are several.
+//!
+//! Positions, timestamps and seals belong to the database, so the replica and running transactions go on across a
+//! move: to them it is a gap like any other. Runs and clocks belong to a cell, and are kept for each.
+//!
+//! An agent that is badly served listens to the other cells too, and moves once it hears one that does better.
+
+use std::time::Duration;
+
+use bdisk_wire::Time;
+use bdisk_wire::air::Message;
+use bdisk_wire::block::{Lane, Shard, Unpacker};
+
+use super::clock::ServerClock;
+use super::{Config, Core, Interest};
+
+/// Five heartbeats of the default schedule.
+const SILENCE: Duration = Duration::from_millis(500);
+/// How long a cell has to prove itself, and how long its uplink may fail. A change of leader takes less.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+/// What is remembered of a cell, so that a recording of it does not pass for live after a return.
+#[derive(Clone, Default)]
+struct Visit {
+    run: Option<(u64, u32)>,
+    clock: ServerClock,
+}
+
+pub(super) struct Roaming {
+    cell: usize,
+    /// The cell whose clock is in use. It is the previous one until the new one is heard.
+    clock_cell: usize,
+    visits: Vec<Visit>,
+    pub(super) heard_at: Time,
+    stay_until: Time,
+    /// The first and the last failure of the uplink since it last led to a leader.
+    failures: Option<(Time, Time)>,
+}
+
+impl Roaming {
+    pub(super) fn new(now: Time, cells: usize) -> Self {
+        Self {
+            cell: 0,
+            clock_cell: 0,
+            visits: vec![Visit::default(); cells.max(1)],
+            heard_at: now,
+            stay_until: now,
+            failures: None,
+        }
+    }
+
+    pub(super) fn reached_leader(&mut self) {
+        self.failures = None;
+    }
+}
+
+impl Core {
+    /// The cell that it listens and talks to.
+    pub fn cell(&self) -> usize {
+        self.roaming.cell
+    }
+
+    /// Which datagrams of a cell it has a use for; `None` for none at all.
+    pub fn interest_in(&self, now: Time, cell: usize) -> Option<Interest> {
+        if cell == self.cell() {
+            Some(self.interest())
+        } else {
+            self.is_searching(now).then_some(Interest::NONE)
+        }
+    }
+
+    /// Takes an authentic shard that came on a cell's groups.
+    pub fn hear_from(&mut self, now: Time, cell: usize, shard: &Shard) {
+        if cell != self.cell() {
+            if !(self.is_searching(now) && self.does_better(now, cell, shard)) {
+                return;
+            }
+            self.move_to(cell);
+            self.roaming.stay_until = now + PATIENCE;
+        }
+        self.hear(now, shard);
+    }
+
+    /// Whether it listens to the other cells too.
+    pub fn is_searching(&self, now: Time) -> bool {
+        let Roaming { visits, stay_until, failures, .. } = &self.roaming;
+        visits.len() > 1
+            && now >= *stay_until
+            && (self.is_silent(now)
+                || self.age(now) > Some(self.tolerated_age())
+                || failures.is_some_and(|(first, last)| last >= first + PATIENCE))
+    }
+
+    fn is_silent(&self, now: Time) -> bool {
+        now.since(self.roaming.heard_at) > SILENCE.min(self.tolerated_age())
+    }
+
+    /// Half of what reads allow, so that a move comes before they fail.
+    fn tolerated_age(&self) -> Duration {
+        self.source.config.max_age.or(Config::default().max_age).unwrap_or_default() / 2
+    }
+
+    /// Whether a shard shows that its cell is further than the replica, or in step with the database.
+    fn does_better(&self, now: Time, cell: usize, shard: &Shard) -> bool {
+        let header = &shard.header;
+        let is_replayed = self.last_run_of(cell) > Some((header.epoch, header.run))
+            || self.source.config.max_clock_lag.is_some_and(|lag| header.sent_at + lag < now);
+        if header.lane != Lane::Reports || is_replayed {
+            return false;
+        }
+        let mut messages = Vec::new();
+        _ = Unpacker::default().push(shard, &mut messages);
+        let is_in_step = |message: &Message| {
+            matches!(message, Message::Report(report)
+                if header.sent_at.since(report.stamp.time) < self.tolerated_age() / 2)
+        };
+        self.source.feed.stamp().is_none_or(|stamp| stamp.position < header.position)
+            || messages.iter().any(is_in_step)
+    }
+
+    fn last_run_of(&self, cell: usize) -> Option<(u64, u32)> {
+        self.roaming.visits[cell].run.max(self.epoch().map(|epoch| (epoch, 0)))
+    }
+
+    /// An agent that hears no cell tries their uplinks in turn: some work needs no broadcast.
+    pub(super) fn uplink_failed(&mut self, now: Time) {
+        self.roaming.failures.get_or_insert((now, now)).1 = now;
+        if self.is_searching(now) && self.is_silent(now) {
+            self.move_to((self.cell() + 1) % self.roaming.visits.len());
+        }
+    }
+
+    fn move_to(&mut self, cell: usize) {
+        let left = std::mem::replace(&mut self.roaming.cell, cell);
+        self.roaming.visits[left].run = self.run;
+        self.run = self.last_run_of(cell);
+        self.roaming.failures = None;
+        self.stats.moves += 1;
+        self.stats.rebuilt_datagrams += std::mem::take(&mut self.unpacker).rebuilt_shards();
+        self.source.moved_with = self.source.feed.position();
+        self.source.uplink.disconnected(None);
+        // The leader may have changed, and locks with it. Runs of different cells do not tell.
+        for txn in self.txns.values_mut().filter(|txn| !txn.is_submitted()) {
+            txn.validator.restart(self.source.protocol);
+        }
+    }
+
+    /// The cell is heard. If that is new, ages go on by its clock.
+    pub(super) fn arrive(&mut self, now: Time, server_time: Time) {
+        let Roaming { cell, clock_cell, visits, .. } = &mut self.roaming;
+        if cell == clock_cell {
+            return;
+        }
+        let left = std::mem::replace(clock_cell, *cell);
+        let clock = &mut self.source.clock;
+        visits[left].clock = std::mem::replace(clock, visits[*cell].clock.clone());
+        clock.observe(now, server_time);
+        let lead_us = clock.lead_over(now, &visits[left].clock);
+        self.shift_time(lead_us);
+    }
+
+    pub(super) fn shift_time(&mut self, lead_us: i64) {
+        self.source.feed.shift_time(lead_us);
+        self.txns.values_mut().for_each(|txn| txn.shift_time(lead_us));
+    }
+}
