@@ -4,7 +4,7 @@
 
 use std::io::{self, ErrorKind};
 
-use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 /// The most memory that a length alone can claim.
 const FIRST_ALLOCATION_BYTES: usize = 4096;
@@ -49,6 +49,14 @@ pub async fn read(
     }
 }
 
+/// Sends one frame, and flushes it.
+pub async fn write(writer: &mut (impl AsyncWrite + Unpin), body: &[u8]) -> io::Result<()> {
+    let mut bytes = Vec::with_capacity(4 + body.len());
+    append(&mut bytes, body);
+    writer.write_all(&bytes).await?;
+    writer.flush().await
+}
+
 /// Adds `body` to `buffer` as a frame.
 ///
 /// # Panics
@@ -61,8 +69,6 @@ pub fn append(buffer: &mut Vec<u8>, body: &[u8]) {
 
 #[cfg(test)]
 mod tests {
-    use tokio::io::AsyncWriteExt;
-
     use super::*;
 
     #[tokio::test]

@@ -145,7 +145,7 @@ fn connector(certificate_sha256: [u8; 32]) -> Result<TlsConnector, rustls::Error
 
 /// Named outright, since a program that embeds an agent may have another default, or none.
 #[expect(deprecated, reason = "ring has no post-quantum key exchange, but keeps the agent light")]
-fn provider() -> Arc<CryptoProvider> {
+pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(crypto::ring::default_provider())
 }
 

@@ -11,16 +11,16 @@ use std::io::{self, BufReader, Read};
 use std::path::Path;
 
 use bdisk_net::frame;
+use bdisk_wire::encode;
 use bdisk_wire::uplink::Point;
-use bdisk_wire::{Blob, encode};
 use ring::digest::{Context, SHA256};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::Error;
 use crate::data_dir::DataDir;
 use crate::keyring::Keyring;
-use crate::store::{Store, Stored};
+use crate::store::{Rows, postgres};
+use crate::{Error, StoreUrl};
 
 const MAGIC: &[u8; 13] = b"bdisk backup\n";
 const VERSION: u32 = 1;
@@ -46,12 +46,11 @@ pub struct Summary {
 
 /// Writes a backup of a store that is in use, a chunk at a time.
 pub(crate) fn write(
-    store: &dyn Store,
+    (last, rows): (Point, Rows),
     epoch: u64,
     keyring: String,
     mut emit: impl FnMut(Vec<u8>) -> io::Result<()>,
 ) -> io::Result<()> {
-    let (last, rows) = store.snapshot()?;
     let mut hash = Context::new(&SHA256);
     let mut chunk = [MAGIC.as_slice(), &VERSION.to_be_bytes()].concat();
     frame::append(&mut chunk, &encode(&Head { epoch, last, keyring }));
@@ -77,24 +76,44 @@ pub fn verify(file: &Path) -> Result<Summary, Error> {
 
 /// Makes a data directory from a backup, in a new epoch.
 pub fn restore(file: &Path, data: &Path) -> Result<Summary, Error> {
+    restore_with(file, |keyring, epoch, last, rows| {
+        DataDir::lock(data)?.restore(keyring, epoch, last, rows)
+    })
+}
+
+/// Makes a database in PostgreSQL from a backup, in a new epoch.
+pub fn restore_shared(file: &Path, url: &StoreUrl) -> Result<Summary, Error> {
+    restore_with(file, |keyring, epoch, last, rows| {
+        match postgres::create(url, &keyring.to_toml(), epoch, last, rows) {
+            Ok(true) => Ok(()),
+            Ok(false) => Err(Error::bad_input(format!(
+                "{url} already holds a database; restore into another, or stop its cells and drop the schema bdisk"
+            ))),
+            Err(cause) => Err(Error::at_store(url, &cause)),
+        }
+    })
+}
+
+fn restore_with(
+    file: &Path,
+    create: impl FnOnce(&Keyring, u64, Point, Rows) -> Result<(), Error>,
+) -> Result<Summary, Error> {
     let summary = verify(file)?;
     let (head, keyring, rows) = open(file)?;
     // The clock keeps apart two restores of one backup, which cannot know of each other.
     let epoch = bdisk_net::wall_micros().max(head.epoch.saturating_add(1));
-    DataDir::lock(data)?.restore(&keyring, epoch, head.last, rows)?;
+    create(&keyring, epoch, head.last, rows)?;
     Ok(Summary { epoch, ..summary })
 }
 
-type Row = io::Result<(Blob, Stored)>;
-
-fn open(file: &Path) -> Result<(Head, Keyring, impl Iterator<Item = Row> + use<>), Error> {
+fn open(file: &Path) -> Result<(Head, Keyring, Rows), Error> {
     let mut reader = Reader {
         file: BufReader::new(File::open(file).map_err(unusable(file))?),
         hash: Context::new(&SHA256),
     };
     let head = reader.head().map_err(unusable(file))?;
     let keyring = Keyring::parse(&head.keyring).map_err(|_| unusable(file)(damaged()))?;
-    Ok((head, keyring, std::iter::from_fn(move || reader.record().transpose()).fuse()))
+    Ok((head, keyring, Box::new(std::iter::from_fn(move || reader.record().transpose()).fuse())))
 }
 
 struct Reader {

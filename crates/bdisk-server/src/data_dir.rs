@@ -5,6 +5,7 @@
 //! | `lock` | nothing; locked while a process uses the directory |
 //! | `keyring.toml` | the version of the directory, the server's keys, and what each ticket may do |
 //! | `store/` | the database |
+//! | `cell` | in place of those two, a note that they are in a shared store |
 //! | `admin.ticket`, `listen.ticket` | written at every start |
 //!
 //! A store is built under another name, then the keyring is written, then the store is renamed. Whatever a crash
@@ -22,6 +23,7 @@ use crate::keyring::Keyring;
 use crate::store::{Embedded, Stored};
 
 const KEYRING: &str = "keyring.toml";
+const CELL: &str = "cell";
 const STORE: &str = "store";
 const NEW_STORE: &str = "store.new";
 const RESTORING_STORE: &str = "store.restoring";
@@ -66,8 +68,36 @@ impl DataDir {
         Error::bad_input(format!("{} {problem}", self.path.display()))
     }
 
+    /// A cell would overwrite the tickets of a database that is here.
+    pub(crate) fn check_for_cell(&self) -> Result<(), Error> {
+        if self.has(KEYRING)? || self.has(STORE)? {
+            return Err(self.damaged(
+                "holds a database of its own; give a cell another --data directory. \
+                 `bdisk backup` and `bdisk restore --store` move a database to PostgreSQL",
+            ));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn mark_as_cell(&self) -> Result<(), Error> {
+        let path = self.path.join(CELL);
+        let note = "The database of these tickets is in PostgreSQL. Serve it with --store.\n";
+        fs::write(&path, note).map_err(Error::cannot("write", &path))
+    }
+
+    /// A forgotten `--store` must not put an empty database on the air in a cell's place.
+    fn check_not_cell(&self) -> Result<(), Error> {
+        if self.has(CELL)? {
+            return Err(self.damaged(
+                "belongs to a cell, whose database is in PostgreSQL; give --store, or another --data directory",
+            ));
+        }
+        Ok(())
+    }
+
     /// Opens the database, or makes an empty one.
     pub(crate) fn open(&self) -> Result<(Keyring, Embedded), Error> {
+        self.check_not_cell()?;
         if self.has(RESTORING_STORE)? {
             return Err(self.damaged("holds a restore that was cut off; run `bdisk restore` again"));
         }
@@ -103,6 +133,7 @@ impl DataDir {
         last: Point,
         rows: impl Iterator<Item = io::Result<(Blob, Stored)>>,
     ) -> Result<(), Error> {
+        self.check_not_cell()?;
         if self.has(STORE)? || (self.has(KEYRING)? && !self.has(RESTORING_STORE)?) {
             return Err(self.damaged("already holds a database; restore into a new directory"));
         }

@@ -1,9 +1,7 @@
-//! The thread that runs the core and sends its datagrams, and the one that stores its batches.
+//! The thread that runs the core and sends its datagrams.
 
-use std::sync::Arc;
-use std::thread::JoinHandle;
+use std::net::SocketAddr;
 use std::time::Duration;
-use std::{io, thread};
 
 use bdisk_net::{BroadcastKey, Group, Sender};
 use bdisk_schedule::Schedule;
@@ -13,10 +11,11 @@ use bdisk_wire::offline::Ask;
 use bdisk_wire::uplink::{Commit, Lock, Point, Reply};
 use bdisk_wire::{CommitId, KeyRange, Position, Span, Time};
 use crossbeam_channel as channel;
-use tokio::sync::oneshot;
+use tokio::sync::{mpsc, oneshot, watch};
 
-use crate::core::{Core, Done};
-use crate::store::{Batch, Store};
+use crate::core::{Core, Done, Finding};
+use crate::keeper::{Errand, Errands};
+use crate::store::Batch;
 use crate::uplink::Asker;
 use crate::workers::Workers;
 use crate::{Error, Status, TicketInfo};
@@ -34,17 +33,52 @@ pub(crate) enum Input {
     Release(Asker, CommitId),
     Pull(Asker, KeyRange),
     Sync(Asker),
-    Repair { asker: Asker, after: Position, through: Position },
+    Repair {
+        asker: Asker,
+        after: Position,
+        through: Position,
+    },
     Progress(oneshot::Sender<(Time, Point)>),
     Status(oneshot::Sender<Status>),
     Reschedule(Box<Schedule>, oneshot::Sender<Result<(), Error>>),
     Encrypt(BroadcastKey),
-    Stored(io::Result<Batch>),
+    Stored(Batch),
+    /// A store of the server's own has failed, for good.
+    StoreFailed(String),
+    /// A shared store has more in its log.
+    News,
+    /// The result of a look at it, and where commits go unless this server leads.
+    Found(Box<Finding>, Route),
+    /// It cannot be reached, until the next result.
+    StoreAway(String),
+    /// It has not confirmed a batch.
+    Resign,
+    /// It no longer holds what this server has aired.
+    Abandon(String),
     Offline(Asker, TicketInfo, Ask),
     Read(Span, channel::Sender<(Position, Rows)>),
-    JobDone(Done),
+    JobDone(u32, Done),
     TicketRevoked(String),
     Stop,
+}
+
+/// Where commits go.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Route {
+    Here,
+    /// To the server at this address, if it is still in this run.
+    Leader {
+        address: SocketAddr,
+        run: u32,
+    },
+    Unknown,
+}
+
+/// What a connection is made for. It ends when this changes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Standing {
+    pub(crate) run: u32,
+    pub(crate) route: Route,
 }
 
 /// The server's clock. It follows the wall clock forwards, as when that is first set, and never back.
@@ -62,76 +96,96 @@ impl Clock {
     }
 }
 
-struct Engine {
+pub(crate) struct Engine {
     core: Core<Asker>,
     clock: Clock,
     sender: Sender,
-    batches: channel::Sender<Batch>,
-    workers: Workers,
+    inputs: channel::Sender<Input>,
+    inbox: channel::Receiver<Input>,
+    errands: mpsc::UnboundedSender<Errand>,
+    standing: watch::Sender<Standing>,
+    /// Started for the first job of a run.
+    workers: Option<Workers>,
     stop_by: Option<Time>,
+    store_error: Option<String>,
     send_error: Option<String>,
     send_errors: u64,
 }
 
-/// Starts both threads. The one returned ends after [`Input::Stop`], once the other has.
-pub(crate) fn spawn(
-    core: Core<Asker>,
-    clock: Clock,
-    sender: Sender,
-    store: Arc<dyn Store>,
-) -> io::Result<(channel::Sender<Input>, JoinHandle<()>)> {
-    let (inputs, inbox) = channel::unbounded();
-    let (batches, to_store) = channel::bounded::<Batch>(1);
-    let workers = Workers::spawn(&inputs)?;
-    let results = inputs.clone();
-    let storing = thread::Builder::new().name("store".into()).spawn(move || {
-        for batch in to_store {
-            // A panic inside the store is a failed write like any other.
-            let write = std::panic::AssertUnwindSafe(|| store.write(&batch));
-            let result = std::panic::catch_unwind(write)
-                .unwrap_or_else(|_| Err(io::Error::other("the store panicked")));
-            let _ = results.send(Input::Stored(result.map(|()| batch)));
-        }
-    })?;
-    let engine = Engine {
-        core,
-        clock,
-        sender,
-        batches,
-        workers,
-        stop_by: None,
-        send_error: None,
-        send_errors: 0,
-    };
-    let thread = thread::Builder::new().name("engine".into()).spawn(move || {
-        engine.run(&inbox);
-        storing.join().expect("the store thread catches its panics");
-    })?;
-    Ok((inputs, thread))
-}
-
 impl Engine {
-    fn run(mut self, inbox: &channel::Receiver<Input>) {
+    /// Also returns the errands that a keeper of the store must do.
+    pub(crate) fn new(
+        core: Core<Asker>,
+        clock: Clock,
+        sender: Sender,
+        route: Route,
+    ) -> (Self, Errands) {
+        let (inputs, inbox) = channel::unbounded();
+        let (errands, to_keeper) = mpsc::unbounded_channel();
+        let engine = Self {
+            standing: watch::Sender::new(Standing { run: core.run(), route }),
+            core,
+            clock,
+            sender,
+            inputs,
+            inbox,
+            errands,
+            workers: None,
+            stop_by: None,
+            store_error: None,
+            send_error: None,
+            send_errors: 0,
+        };
+        (engine, to_keeper)
+    }
+
+    pub(crate) fn inputs(&self) -> channel::Sender<Input> {
+        self.inputs.clone()
+    }
+
+    pub(crate) fn standing(&self) -> watch::Receiver<Standing> {
+        self.standing.subscribe()
+    }
+
+    /// Ends after [`Input::Stop`], or when it cannot go on.
+    pub(crate) fn run(mut self) -> Result<(), Error> {
+        let inbox = self.inbox.clone();
         loop {
             let now = self.clock.now();
-            if let Some(batch) = self.core.poll_batch(now) {
-                self.batches.send(batch).expect("the store thread outlives the engine");
+            let batch = self.core.poll_batch(now).map(Errand::Write);
+            if let Some(errand) = batch.or_else(|| self.core.poll_look(now).map(Errand::Look)) {
+                self.errands.send(errand).or(Err(Error::crashed()))?;
             }
-            while let Some(job) = self.core.poll_job() {
-                self.workers.start(job);
-            }
+            self.start_jobs()?;
             let more_is_due = (0..SENDS_PER_TURN).all(|_| self.transmit(now));
             while let Some((asker, reply)) = self.core.poll_reply() {
                 asker.answer(reply);
             }
             if self.stop_by.is_some_and(|limit| self.core.is_drained() || now >= limit) {
-                return;
+                return Ok(());
             }
-            let wake_at = if more_is_due { now } else { self.core.next_deadline() };
+            let wake_at = if more_is_due { now } else { self.core.next_deadline(now) };
             let first = inbox.recv_timeout(wake_at.since(self.clock.now()).min(DRAIN_TIME));
             for input in first.into_iter().chain(inbox.try_iter()).take(INPUTS_PER_TURN) {
-                self.handle(input);
+                self.handle(input)?;
             }
+        }
+    }
+
+    fn start_jobs(&mut self) -> Result<(), Error> {
+        while let Some(job) = self.core.poll_job() {
+            let workers = self.workers.take().map_or_else(|| Workers::spawn(&self.inputs), Ok);
+            self.workers.insert(workers.map_err(Error::failed)?).start(self.core.run(), job);
+        }
+        Ok(())
+    }
+
+    /// Tells the uplink where commits go now. `route` counts unless the core leads.
+    fn stand(&mut self, route: Route) {
+        let route = if self.core.is_leading() { Route::Here } else { route };
+        let new = Standing { run: self.core.run(), route };
+        if self.standing.send_if_modified(|old| std::mem::replace(old, new) != new) {
+            self.workers = None;
         }
     }
 
@@ -155,7 +209,7 @@ impl Engine {
         true
     }
 
-    fn handle(&mut self, input: Input) {
+    fn handle(&mut self, input: Input) -> Result<(), Error> {
         let now = self.clock.now();
         // Whoever asked through a oneshot channel may have left since.
         match input {
@@ -166,39 +220,60 @@ impl Engine {
                 asker.answer(Reply::Done);
             }
             Input::Pull(asker, range) => asker.answer(self.core.pull(now, &range)),
-            Input::Sync(asker) => asker.answer(Reply::Synced(self.core.durable())),
+            Input::Sync(asker) => self.core.sync(asker),
             Input::Repair { asker, after, through } => {
                 self.core.repair(now, after, through);
                 asker.answer(Reply::Done);
             }
             Input::Progress(answer) => _ = answer.send((now, self.core.durable())),
-            Input::Status(answer) => {
-                let (send_error, send_errors) = (self.send_error.clone(), self.send_errors);
-                _ = answer.send(Status { send_error, send_errors, ..self.core.status() });
-            }
+            Input::Status(answer) => _ = answer.send(self.status()),
             Input::Reschedule(schedule, answer) => {
                 let fits = self.sender.check_datagram_bytes(schedule.datagram_bytes);
                 _ = answer
                     .send(fits.map(|()| self.core.reschedule(now, *schedule)).map_err(Error::from));
             }
             Input::Encrypt(key) => self.core.encrypt(key.generation, &key.secret.0),
-            Input::Stored(Ok(batch)) => self.core.stored(now, batch),
-            Input::Stored(Err(error)) => {
-                let cause = format!(
-                    "the server cannot write to its store ({error}) and takes no commits; \
-                     free or mend its disk, then restart it"
-                );
+            Input::Stored(batch) => self.core.stored(now, batch),
+            Input::StoreFailed(cause) => {
                 tracing::error!("{cause}");
                 self.core.store_failed(cause);
             }
+            Input::News => self.core.hear_of_news(),
+            Input::Found(finding, route) => {
+                self.core.found(now, *finding);
+                self.store_error = None;
+                self.stand(route);
+            }
+            Input::StoreAway(cause) => self.store_error = Some(cause),
+            Input::Resign => {
+                self.core.resign(now);
+                self.stand(Route::Unknown);
+            }
+            Input::Abandon(cause) => return Err(Error::failed(cause)),
             Input::Offline(asker, ticket, ask) => self.core.offline(asker, ticket, ask),
             Input::Read(span, answer) => _ = answer.send(self.core.read(&span)),
-            Input::JobDone(done) => self.core.job_done(done),
+            Input::JobDone(run, done) => self.core.job_done(run, done),
             Input::TicketRevoked(name) => self.core.revoke_ticket(name),
             Input::Stop => {
                 self.core.close();
                 self.stop_by.get_or_insert(now + DRAIN_TIME);
             }
+        }
+        Ok(())
+    }
+
+    fn status(&self) -> Status {
+        let status = self.core.status();
+        let leader = match self.standing.borrow().route {
+            Route::Leader { address, .. } => Some(address.to_string()),
+            Route::Here | Route::Unknown => None,
+        };
+        Status {
+            leader,
+            store_error: status.store_error.clone().or(self.store_error.clone()),
+            send_error: self.send_error.clone(),
+            send_errors: self.send_errors,
+            ..status
         }
     }
 }

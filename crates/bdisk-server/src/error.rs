@@ -1,7 +1,10 @@
 //! Why a server cannot start, or a backup cannot be used.
 
 use std::fmt::Display;
+use std::io;
 use std::path::Path;
+
+use crate::StoreUrl;
 
 /// The cause, the place and the remedy, in words.
 #[derive(Debug, thiserror::Error)]
@@ -20,9 +23,18 @@ impl Error {
         Self { message: message.to_string(), bad_input: true }
     }
 
+    pub(crate) fn crashed() -> Self {
+        Self::failed("the server has crashed; its log says where")
+    }
+
     /// For `map_err`: "cannot `verb` `path`: cause".
     pub(crate) fn cannot<E: Display>(verb: &str, path: &Path) -> impl FnOnce(E) -> Self {
         move |cause| Self::failed(format!("cannot {verb} {}: {cause}", path.display()))
+    }
+
+    pub(crate) fn at_store(url: &StoreUrl, cause: &io::Error) -> Self {
+        let bad_input = cause.kind() == io::ErrorKind::InvalidInput;
+        Self { message: format!("cannot use the store {url}: {cause}"), bad_input }
     }
 
     /// Whether an argument or a file is at fault, rather than the machine.

@@ -1,7 +1,7 @@
 //! The server's keys, and what each ticket may do.
 
 use bdisk_net::tls::Identity;
-use bdisk_net::{BroadcastKey, Secret};
+use bdisk_net::{BroadcastKey, Cell, Secret};
 use ring::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
 
@@ -28,7 +28,7 @@ impl TicketInfo {
     }
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Grant {
     #[serde(flatten)]
     pub(crate) info: TicketInfo,
@@ -37,7 +37,7 @@ pub(crate) struct Grant {
     pub(crate) token_sha256: [u8; 32],
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Keyring {
     version: u32,
     pub(crate) signing_seed: Secret,
@@ -48,6 +48,15 @@ pub(crate) struct Keyring {
     pub(crate) broadcast_key: BroadcastKey,
     #[serde(default, rename = "ticket")]
     pub(crate) grants: Vec<Grant>,
+}
+
+/// What tickets are made from.
+#[derive(Clone)]
+pub(crate) struct Roster {
+    /// Grows with every change.
+    pub(crate) version: u64,
+    pub(crate) keyring: Keyring,
+    pub(crate) cells: Vec<Cell>,
 }
 
 impl Keyring {

@@ -8,14 +8,19 @@
 //!      └───────replies────────┘  │    └───────durable────────┘
 //!                                └──▶ multicast
 //! ```
+//!
+//! Where servers share a store, a follower's store thread reads the log instead, and its uplink tasks pass commits
+//! to the leader.
 
 pub mod backup;
 pub mod core;
 mod data_dir;
 mod engine;
 mod error;
+mod keeper;
 mod keyring;
 mod server;
+mod shared;
 mod status;
 pub mod store;
 mod tickets;
@@ -27,4 +32,5 @@ pub use error::Error;
 pub use keyring::TicketInfo;
 pub use server::{Config, Handle, Server, UPLINK_PORT};
 pub use status::{LeaseStatus, Status};
+pub use store::postgres::StoreUrl;
 pub use uplink::Limits;

@@ -3,25 +3,22 @@
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::thread;
+use std::time::Duration;
 
 use bdisk_net::tls::Acceptor;
-use bdisk_net::{Groups, Interface, Sender};
+use bdisk_net::{Cell, Groups, Interface, Sender};
 use bdisk_schedule::Schedule;
 use bdisk_txn::Protocol;
-use bdisk_wire::block::Run;
-use parking_lot::Mutex;
-use tokio::sync::{oneshot, watch};
+use tokio::sync::watch;
 use tokio::task::{JoinHandle, spawn_blocking};
 
-use crate::core::Core;
 use crate::data_dir::DataDir;
-use crate::engine::{self, Clock, Input};
-use crate::store::{Lineage, Store};
-use crate::tickets::{Tickets, Whereabouts};
-use crate::uplink::{self, Accounts};
-use crate::{Error, LeaseRules, Limits, Status};
+use crate::engine::{Clock, Engine, Input};
+use crate::keeper::{self, Opened};
+use crate::shared::Shared;
+use crate::tickets::Tickets;
+use crate::{Error, LeaseRules, Limits, Status, StoreUrl, uplink};
 
 /// The default port of the uplink.
 pub const UPLINK_PORT: u16 = 7401;
@@ -34,6 +31,12 @@ const FAREWELL_TIME: Duration = Duration::from_secs(1);
 pub struct Config {
     /// The data directory, which is made if need be.
     pub data: PathBuf,
+    /// A store to share with other servers. The data directory then holds only tickets.
+    pub store: Option<StoreUrl>,
+    /// Where those servers reach this one's uplink; if `None`, where agents do.
+    pub peer_address: Option<SocketAddr>,
+    /// How much of the log it keeps for them while it leads.
+    pub log_bytes: u64,
     /// What to air, and how fast.
     pub schedule: Schedule,
     /// Where to broadcast; loopback if `None`.
@@ -59,6 +62,9 @@ impl Config {
     pub fn new(data: impl Into<PathBuf>) -> Self {
         Self {
             data: data.into(),
+            store: None,
+            peer_address: None,
+            log_bytes: 256 << 20,
             schedule: Schedule::default(),
             interface: None,
             groups: Groups::default(),
@@ -72,46 +78,6 @@ impl Config {
     }
 }
 
-/// What the tasks of a server have in common.
-pub(crate) struct Shared {
-    pub(crate) engine: crossbeam_channel::Sender<Input>,
-    pub(crate) store: Arc<dyn Store>,
-    /// Held across writes to the disk, so only blocking tasks take it.
-    pub(crate) tickets: Mutex<Tickets>,
-    pub(crate) accounts: Accounts,
-    pub(crate) lineage: Lineage,
-    pub(crate) protocol: Protocol,
-    pub(crate) encrypt: bool,
-    pub(crate) refused: AtomicU64,
-    pub(crate) pulls: AtomicU64,
-    pub(crate) uplink_bytes: AtomicU64,
-    started: Instant,
-}
-
-impl Shared {
-    /// Asks the engine; `None` once it has stopped.
-    pub(crate) async fn ask<T>(
-        &self,
-        input: impl FnOnce(oneshot::Sender<T>) -> Input,
-    ) -> Option<T> {
-        let (answer, answered) = oneshot::channel();
-        self.engine.send(input(answer)).ok()?;
-        answered.await.ok()
-    }
-
-    pub(crate) async fn status(&self) -> Option<Status> {
-        Some(Status {
-            encrypted: self.encrypt,
-            uptime_ms: self.started.elapsed().as_millis() as u64,
-            connections: self.accounts.connections() as u64,
-            refused: self.refused.load(Relaxed),
-            pulls: self.pulls.load(Relaxed),
-            uplink_bytes: self.uplink_bytes.load(Relaxed),
-            ..self.ask(Input::Status).await?
-        })
-    }
-}
-
 /// A running server. Call [`stop`](Self::stop) to end it and wait; dropping it only starts to.
 pub struct Server {
     shared: Arc<Shared>,
@@ -121,17 +87,20 @@ pub struct Server {
     listen_ticket: PathBuf,
     /// Turns true when the engine has ended, for whatever reason.
     ended: watch::Receiver<bool>,
-    engine: JoinHandle<bool>,
+    engine: JoinHandle<Result<(), Error>>,
     uplink: JoinHandle<()>,
 }
 
 impl Server {
     /// Opens the data directory, writes the tickets, and goes on the air.
     pub async fn start(config: Config) -> Result<Self, Error> {
-        spawn_blocking(move || Self::open(config)).await.map_err(Error::failed)?
+        let server = spawn_blocking(move || Self::open(&config)).await.map_err(Error::failed)??;
+        // The first server of a shared store then leads when this returns.
+        uplink::catch_up(&server.shared).await;
+        Ok(server)
     }
 
-    fn open(config: Config) -> Result<Self, Error> {
+    fn open(config: &Config) -> Result<Self, Error> {
         let interface =
             config.interface.as_deref().map_or_else(Interface::loopback, Interface::named)?;
         let address = interface.address_for(config.groups)?;
@@ -144,51 +113,41 @@ impl Server {
             uplink_address.set_ip(address);
         }
 
-        let (keyring, store) = dir.open()?;
-        let (lineage, contents) =
-            store.start().map_err(Error::cannot("open the store in", &config.data))?;
         let (admin_ticket, listen_ticket) = (dir.admin_ticket(), dir.listen_ticket());
         let source = (!interface.is_loopback()).then_some(address);
-        let whereabouts = Whereabouts { groups: config.groups, source, uplink: uplink_address };
-        let tickets = Tickets::new(dir, keyring, whereabouts)?;
-        let keyring = tickets.keyring();
-        let acceptor = Acceptor::new(&keyring.identity())?;
-
-        let run = Run {
-            signing_seed: keyring.signing_seed.0,
-            protocol: config.protocol as u8,
-            epoch: lineage.epoch,
-            number: lineage.run,
-            salt: bdisk_net::random(),
-        };
+        let cell = Cell { groups: config.groups, source, uplink: uplink_address };
         let mut clock = Clock::default();
-        let mut core = Core::new(clock.now(), &run, config.schedule, contents);
+        let Opened { mut core, epoch, roster, keeper } =
+            keeper::open(config, &dir, cell, &mut clock)?;
+        let tickets = Tickets::new(dir, config.store.clone(), roster, cell)?;
+        let keyring = &tickets.roster().keyring;
+        let acceptor = Acceptor::new(&keyring.identity())?;
         core.set_lease_rules(config.leases);
         if config.encrypt {
             core.encrypt(keyring.broadcast_key.generation, &keyring.broadcast_key.secret.0);
         }
-        let store: Arc<dyn Store> = Arc::new(store);
-        let (inputs, thread) =
-            engine::spawn(core, clock, sender, store.clone()).map_err(Error::failed)?;
 
-        let shared = Arc::new(Shared {
-            engine: inputs,
-            store,
-            accounts: Accounts::new(keyring, config.limits),
-            tickets: Mutex::new(tickets),
-            lineage,
-            protocol: config.protocol,
-            encrypt: config.encrypt,
-            refused: AtomicU64::new(0),
-            pulls: AtomicU64::new(0),
-            uplink_bytes: AtomicU64::new(0),
-            started: Instant::now(),
-        });
+        let (engine, errands) = Engine::new(core, clock, sender, keeper.route());
+        let (inputs, standing) = (engine.inputs(), engine.standing());
+        let shared = Arc::new(Shared::new(
+            config,
+            epoch,
+            tickets,
+            keeper.snapshots(),
+            inputs.clone(),
+            standing,
+        ));
+        let weak = Arc::downgrade(&shared);
+        let keeping = spawn("store", move || keeper.keep(errands, &inputs, &weak))?;
+        let running = spawn("engine", move || engine.run())?;
+        // A store of its own must be closed before it is opened again. PostgreSQL may hang, and is not waited for.
+        let keeping = config.store.is_none().then_some(keeping);
         let (end, ended) = watch::channel(false);
         let engine = spawn_blocking(move || {
-            let is_clean = thread.join().is_ok();
+            let result = running.join().unwrap_or_else(|_| Err(Error::crashed()));
+            _ = keeping.map(thread::JoinHandle::join);
             end.send_replace(true);
-            is_clean
+            result
         });
         let uplink = tokio::spawn(uplink::serve(
             listener,
@@ -234,7 +193,7 @@ impl Server {
         Handle(Arc::downgrade(&self.shared))
     }
 
-    /// Waits until the server has ended by itself, which only a bug makes it do.
+    /// Waits until the server has ended by itself, for a bug or because its shared store was replaced.
     pub async fn crashed(&self) {
         _ = self.ended.clone().wait_for(|&ended| ended).await;
     }
@@ -242,13 +201,16 @@ impl Server {
     /// Stores, reports and seals what was accepted, and releases the data directory.
     pub async fn stop(mut self) -> Result<(), Error> {
         _ = self.shared.engine.send(Input::Stop);
-        let is_clean = (&mut self.engine).await.unwrap_or(false) & (&mut self.uplink).await.is_ok();
-        if is_clean {
-            Ok(())
-        } else {
-            Err(Error::failed("the server has crashed; its log says where"))
-        }
+        let (engine, uplink) = ((&mut self.engine).await, (&mut self.uplink).await);
+        uplink.and(engine).or(Err(Error::crashed()))?
     }
+}
+
+fn spawn<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<thread::JoinHandle<T>, Error> {
+    thread::Builder::new().name(name.into()).spawn(work).map_err(Error::failed)
 }
 
 impl Drop for Server {

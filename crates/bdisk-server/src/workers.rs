@@ -18,26 +18,26 @@ const STACK_BYTES: usize = 8 << 20;
 
 /// The engine's end. Dropping it stops the scripts that are running, and ends the threads.
 pub(crate) struct Workers {
-    jobs: channel::Sender<Job>,
+    jobs: channel::Sender<(u32, Job)>,
     _alive: Arc<()>,
 }
 
 impl Workers {
     pub(crate) fn spawn(engine: &channel::Sender<Input>) -> io::Result<Self> {
-        let (jobs, inbox) = channel::bounded::<Job>(JOBS);
+        let (jobs, inbox) = channel::bounded::<(u32, Job)>(JOBS);
         let alive = Arc::new(());
         for _ in 0..JOBS {
             let (inbox, engine, alive) = (inbox.clone(), engine.clone(), Arc::downgrade(&alive));
             thread::Builder::new().name("steps".into()).stack_size(STACK_BYTES).spawn(
                 move || {
-                    for job in inbox {
+                    for (run, job) in inbox {
                         let deadline = Instant::now() + JOB_TIME;
                         let done = job.run(Worker {
                             engine: engine.clone(),
                             alive: alive.clone(),
                             deadline,
                         });
-                        _ = engine.send(Input::JobDone(done));
+                        _ = engine.send(Input::JobDone(run, done));
                     }
                 },
             )?;
@@ -45,9 +45,9 @@ impl Workers {
         Ok(Self { jobs, _alive: alive })
     }
 
-    /// Never waits: the core has at most [`JOBS`] out.
-    pub(crate) fn start(&self, job: Job) {
-        self.jobs.send(job).expect("the workers outlive the engine");
+    /// Never waits: the core has at most [`JOBS`] out in one run.
+    pub(crate) fn start(&self, run: u32, job: Job) {
+        self.jobs.send((run, job)).expect("the workers outlive the engine");
     }
 }
 

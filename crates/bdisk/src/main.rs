@@ -10,6 +10,7 @@ mod output;
 mod pair;
 mod redis;
 mod runtime;
+mod store;
 mod swarm;
 mod table;
 mod weights;

@@ -36,7 +36,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let mut schedule = Schedule::default();
     (schedule.rate_bps, schedule.invalidate_only) = (500_000, input.byte() % 2 == 1);
     let mut now = Time(0);
-    let mut server = Core::new(now, &input.run(), schedule, Default::default());
+    let mut server = Core::new(now, &input.run(), schedule, Default::default(), Vec::new());
     let (mut verifier, mut unpacker) = (Verifier::new(*PUBLIC_KEY), Unpacker::default());
     let mut storing = None;
 

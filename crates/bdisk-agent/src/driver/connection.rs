@@ -59,9 +59,7 @@ impl Connection {
             })?;
         let greet = async {
             let hello = Hello { version: uplink::VERSION, token: access.token.0 };
-            let mut bytes = Vec::new();
-            frame::append(&mut bytes, &bdisk_wire::encode(&hello));
-            send(&mut stream, &bytes).await?;
+            frame::write(&mut stream, &bdisk_wire::encode(&hello)).await?;
             receive::<Greeting>(&mut stream).await
         };
         let greeting =
@@ -87,9 +85,8 @@ impl Connection {
 
     /// Sends a request, and returns its first answer. A refusal is an error.
     pub async fn call(&mut self, body: Request) -> Result<Reply> {
-        let mut bytes = Vec::new();
-        frame::append(&mut bytes, &bdisk_wire::encode(&Tagged { tag: 1, body }));
-        send(&mut self.stream, &bytes).await.map_err(broken)?;
+        let request = bdisk_wire::encode(&Tagged { tag: 1, body });
+        frame::write(&mut self.stream, &request).await.map_err(broken)?;
         self.next_reply().await
     }
 

@@ -122,8 +122,9 @@ impl<T> Committer<T> {
             return invalid(&"the reads or writes of the commit are out of order or repeated");
         }
         let positions = commit.all_reads().map(|read| read.as_of);
-        if positions.chain([commit.sent_after]).any(|position| position > self.durable.position)
-            || commit.floor > self.durable.timestamp
+        // Another cell may have aired the batch in flight before this server hears that it is durable.
+        if positions.chain([commit.sent_after]).any(|position| position > self.certified.position)
+            || commit.floor > self.certified.timestamp
         {
             return invalid(&"the commit names a report or a timestamp beyond the server's clock");
         }
@@ -188,7 +189,7 @@ impl<T> Committer<T> {
             return None;
         };
         self.in_flight = Some(InFlight { lowest, answers });
-        Some(Batch { commits, records: Vec::new(), last: self.certified })
+        Some(Batch { commits, last: self.certified, ..Batch::default() })
     }
 
     /// The answer to a commit that was applied before, or may have been.

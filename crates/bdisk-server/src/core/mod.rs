@@ -1,25 +1,34 @@
 //! The server as a state machine: no I/O, no clock and no randomness.
 
 mod air;
+mod cell;
 mod committer;
 mod desk;
+mod fence;
+mod leader;
 mod offline;
 mod queue;
 mod receipts;
 
+use std::collections::VecDeque;
+use std::time::Duration;
+
 use bdisk_schedule::Schedule;
 use bdisk_txn::{Case, Protocol, Settings};
 use bdisk_wire::block::{Lane, Run, Signer};
-use bdisk_wire::uplink::{Commit, Lock, Point, Reply};
-use bdisk_wire::{CommitId, KeyRange, Position, Span, Time};
+use bdisk_wire::uplink::{Commit, Lock, Point, RefusalKind, Reply};
+use bdisk_wire::{Blob, CommitId, KeyRange, Position, Span, Time};
 
 use self::air::Broadcaster;
-use self::committer::Committer;
-use self::desk::Desk;
+pub use self::cell::{Finding, Snapshot};
 pub use self::desk::{Done, Host, JOBS, Job, LeaseRules};
-use self::offline::Origin;
+use self::fence::Fence;
+use self::leader::{Leader, Origin};
 use crate::Status;
-use crate::store::{Batch, Contents};
+use crate::store::{Batch, Books, Stored};
+
+/// How often a leader with unsealed commits sees whether it has a new seal for the other cells.
+const SEALING_INTERVAL: Duration = Duration::from_millis(5);
 
 /// Datagrams that are due.
 #[derive(Clone, Copy, Debug)]
@@ -35,40 +44,96 @@ pub struct Transmit<'a> {
 /// Validates commits, hands them to the store, and broadcasts what is durable.
 ///
 /// ```text
-/// commit → Committer → poll_batch → (store) → stored → Broadcaster → poll_transmit
-///                                                └──→ poll_reply
+/// commit → Leader → poll_batch → (store) → stored → Broadcaster → poll_transmit
+///                                             └──→ poll_reply
 /// ```
 ///
 /// After any input, and at [`next_deadline`](Self::next_deadline), drain in this order:
-/// [`poll_batch`](Self::poll_batch), [`poll_job`](Self::poll_job), [`poll_transmit`](Self::poll_transmit), [`poll_reply`](Self::poll_reply).
+/// [`poll_batch`](Self::poll_batch), [`poll_job`](Self::poll_job), [`poll_transmit`](Self::poll_transmit),
+/// [`poll_reply`](Self::poll_reply).
 /// A report then leaves before the answer to its writer, who is about to read it.
 ///
 /// `T` is the driver's note of who asked. It comes back with the reply.
 pub struct Core<T> {
     protocol: Protocol,
     epoch: u64,
-    committer: Committer<Origin<T>>,
-    desk: Desk<T>,
-    is_storing: bool,
-    /// No further batch is formed.
-    is_closed: bool,
+    run: u32,
+    durable: Point,
+    lease_rules: LeaseRules,
+    /// `None` while it follows another server.
+    leader: Option<Leader<T>>,
+    /// `None` if the store is its own.
+    fence: Option<Fence<T>>,
     air: Broadcaster,
+    /// Answers that may leave.
+    replies: VecDeque<(T, Reply)>,
+    is_closed: bool,
+    reloads: u64,
 }
 
 impl<T> Core<T> {
-    /// A server that starts from what its store holds. The protocol and the epoch are those of `run`.
-    pub fn new(now: Time, run: &Run, schedule: Schedule, contents: Contents) -> Self {
+    /// A server that starts from what a store of its own holds. The protocol and the epoch are those of `run`.
+    pub fn new(
+        now: Time,
+        run: &Run,
+        schedule: Schedule,
+        books: Books,
+        rows: Vec<(Blob, Stored)>,
+    ) -> Self {
+        let mut core = Self::on_the_air(now, run, schedule, books.last, rows);
+        core.lead(now, run, books);
+        core
+    }
+
+    fn on_the_air(
+        now: Time,
+        run: &Run,
+        schedule: Schedule,
+        last: Point,
+        rows: Vec<(Blob, Stored)>,
+    ) -> Self {
         let protocol = Protocol::from_number(run.protocol).expect("the driver chose it");
-        let certifier = protocol.certifier(contents.last, &settings(&schedule));
-        let signer = Signer::new(run);
         Self {
             protocol,
             epoch: run.epoch,
-            committer: Committer::new(run.epoch, certifier, contents.last, contents.receipts),
-            desk: Desk::new(now, run.epoch, offline::secret(run), contents.records),
-            is_storing: false,
+            run: run.number,
+            durable: last,
+            lease_rules: LeaseRules::default(),
+            leader: None,
+            fence: None,
+            air: Broadcaster::new(now, Signer::new(run), protocol, schedule, last, rows),
+            replies: VecDeque::new(),
             is_closed: false,
-            air: Broadcaster::new(now, signer, protocol, schedule, contents.last, contents.rows),
+            reloads: 0,
+        }
+    }
+
+    fn lead(&mut self, now: Time, run: &Run, books: Books) {
+        let certifier = self.protocol.certifier(books.last, &settings(self.air.schedule()));
+        let leader = self.leader.insert(Leader::new(now, run, certifier, books));
+        leader.desk.set_rules(self.lease_rules);
+        if self.is_closed {
+            leader.close();
+        }
+    }
+
+    /// Whether it takes commits, as far as it knows.
+    pub fn is_leading(&self) -> bool {
+        self.leader.is_some()
+    }
+
+    /// The number of its run.
+    pub fn run(&self) -> u32 {
+        self.run
+    }
+
+    fn if_leading(&mut self, asker: T, take: impl FnOnce(&mut Leader<T>, T)) {
+        match &mut self.leader {
+            Some(leader) => take(leader, asker),
+            None => {
+                let refusal = RefusalKind::Busy.because("the server no longer leads");
+                self.replies.push_back((asker, refusal.into()));
+            }
         }
     }
 
@@ -79,32 +144,44 @@ impl<T> Core<T> {
 
     /// Changes the schedule. Reports go on without a gap; the disks start a new cycle.
     pub fn reschedule(&mut self, now: Time, schedule: Schedule) {
-        self.committer.configure(&settings(&schedule));
+        self.leader.iter_mut().for_each(|leader| leader.configure(&settings(&schedule)));
         self.air.reschedule(now, schedule);
     }
 
     /// Queues a commit. The driver bounds how many are unanswered.
     pub fn commit(&mut self, now: Time, asker: T, commit: Commit) {
-        self.committer.submit(now, Origin::Agent(asker), commit);
+        self.if_leading(asker, |leader, asker| {
+            leader.committer.submit(now, Origin::Agent(asker), commit)
+        });
     }
 
     /// Asks for locks. The answer comes from [`poll_reply`](Self::poll_reply), once there is one.
     pub fn lock(&mut self, now: Time, asker: T, lock: Lock) {
-        self.committer.lock(now, Origin::Agent(asker), lock);
+        self.if_leading(asker, |leader, asker| {
+            leader.committer.lock(now, Origin::Agent(asker), lock)
+        });
     }
 
     /// Gives up the locks of a transaction that will not commit.
     pub fn release(&mut self, holder: CommitId) {
-        self.committer.release(holder);
+        self.leader.iter_mut().for_each(|leader| leader.committer.release(holder));
+    }
+
+    /// Asks for a point after which no commit has been acknowledged, by this server or any other.
+    pub fn sync(&mut self, asker: T) {
+        match &mut self.fence {
+            Some(fence) => fence.hold(asker, None),
+            None => self.replies.push_back((asker, Reply::Synced(self.durable))),
+        }
     }
 
     /// The first page of a range, as of the last report.
     pub fn pull(&mut self, now: Time, range: &KeyRange) -> Reply {
-        self.air.seal(self.committer.seal(now));
+        self.offer_seal(now);
         let page = self.air.pull(now, range);
         let dependencies = match &page.rows[..] {
             [row] if Span::Key(row.key.clone()).range() == *range => {
-                self.committer.dependencies(&row.key)
+                self.leader.as_ref().and_then(|leader| leader.committer.dependencies(&row.key))
             }
             _ => None,
         };
@@ -116,7 +193,7 @@ impl<T> Core<T> {
 
     /// The last commit and the newest timestamp that are durable.
     pub fn durable(&self) -> Point {
-        self.committer.durable()
+        self.durable
     }
 
     /// Airs the reports between two positions again, within the budget for repairs.
@@ -127,62 +204,74 @@ impl<T> Core<T> {
     /// Validates what is waiting, and returns the next batch to store. There is one at a time: what arrives while
     /// it is being stored forms the next, which is the group commit.
     pub fn poll_batch(&mut self, now: Time) -> Option<Batch> {
-        self.committer.tick(now);
-        if self.is_storing || self.is_closed {
-            return None;
+        let leader = self.leader.as_mut()?;
+        let batch = leader.poll_batch(now, &mut self.air);
+        match &mut self.fence {
+            Some(fence) => cell::fence_batch(now, batch, leader, fence),
+            None => batch,
         }
-        self.serve_desk(now);
-        let batch = self.committer.poll_batch(now, self.air.room(), |c| self.desk.obstacle(c));
-        self.air.reject(self.committer.take_rejected());
-        let batch = self.add_records(batch);
-        self.is_storing = batch.is_some();
-        batch
     }
 
     /// The batch is durable.
     pub fn stored(&mut self, now: Time, batch: Batch) {
-        self.is_storing = false;
-        self.desk.stored();
-        if !batch.commits.is_empty() {
-            self.committer.stored(&batch);
-            self.air.publish(now, batch.commits);
+        let leader = self.leader.as_mut().expect("the driver stores only what it was given");
+        if let Some(fence) = &mut self.fence {
+            self.replies.extend(cell::batch_passed(&batch, leader, fence, &mut self.air));
+        }
+        leader.stored(&batch);
+        self.replies.extend(std::iter::from_fn(|| leader.poll_reply()));
+        self.durable = batch.last;
+        self.air.publish(now, batch.commits);
+    }
+
+    /// A store of its own could not take the batch. No further commit is taken; the broadcast goes on.
+    pub fn store_failed(&mut self, cause: String) {
+        if let Some(leader) = &mut self.leader {
+            leader.fail(cause);
         }
     }
 
-    /// The batch could not be stored. No further commit is taken; the broadcast goes on.
-    pub fn store_failed(&mut self, cause: String) {
-        (self.is_storing, self.is_closed) = (false, true);
-        self.desk.fail(&cause);
-        self.committer.fail(cause);
-    }
-
-    /// The next answer to a commit, a request for locks or an offline request.
+    /// The next answer to a commit, a sync, a request for locks or an offline request.
     pub fn poll_reply(&mut self) -> Option<(T, Reply)> {
-        self.sort_replies();
-        self.desk.poll_reply()
+        let unfenced = self.leader.as_mut().filter(|_| self.fence.is_none());
+        self.replies.pop_front().or_else(|| unfenced?.poll_reply())
     }
 
     /// The next datagrams that the rate allows.
     pub fn poll_transmit(&mut self, now: Time) -> Option<Transmit<'_>> {
-        self.air.seal(self.committer.seal(now));
+        self.offer_seal(now);
         self.air.poll_transmit(now)
     }
 
+    /// A shared store has every seal before the air does.
+    fn offer_seal(&mut self, now: Time) {
+        match (&self.fence, &mut self.leader) {
+            (Some(fence), _) => self.air.seal(fence.seal),
+            (None, Some(leader)) => self.air.seal(leader.committer.seal(now)),
+            (None, None) => unreachable!("a server leads on a store of its own"),
+        }
+    }
+
     /// When to poll again if no input comes first.
-    pub fn next_deadline(&self) -> Time {
-        self.air.next_deadline()
+    pub fn next_deadline(&self, now: Time) -> Time {
+        let fence = self.fence.as_ref().filter(|_| !self.is_closed);
+        let errand = fence.and_then(|fence| {
+            let is_sealing = self.is_leading() && fence.seal < self.durable.timestamp;
+            fence.deadline().map(|at| if is_sealing { at.min(now + SEALING_INTERVAL) } else { at })
+        });
+        errand.into_iter().fold(self.air.next_deadline(), Time::min)
     }
 
     /// Refuses further commits, and reports and seals the rest. Poll on until [`is_drained`](Self::is_drained).
     pub fn close(&mut self) {
         self.is_closed = true;
-        self.committer.close();
+        self.leader.iter_mut().for_each(Leader::close);
         self.air.close();
     }
 
     /// Whether a closed server has stored, reported and sealed everything.
     pub fn is_drained(&self) -> bool {
-        !self.is_storing && self.air.is_drained()
+        !self.leader.as_ref().is_some_and(Leader::is_storing) && self.air.is_drained()
     }
 
     /// The counters.
@@ -190,10 +279,12 @@ impl<T> Core<T> {
         let mut status = Status {
             protocol: self.protocol.name().into(),
             epoch: self.epoch,
+            leading: self.is_leading(),
+            commits_behind: self.fence.as_ref().map_or(0, |fence| fence.behind),
+            reloads: self.reloads,
             ..Status::default()
         };
-        self.committer.describe(&mut status);
-        self.desk.describe(&mut status);
+        self.leader.iter().for_each(|leader| leader.describe(&mut status));
         self.air.describe(&mut status);
         status
     }

@@ -17,10 +17,9 @@ use bdisk_wire::uplink::Point;
 use bdisk_wire::{Blob, encode};
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode, Readable};
 use parking_lot::Mutex;
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{Batch, Contents, Lineage, RECEIPTS_KEPT, Receipt, Rows, Store, Stored};
+use super::{Batch, Books, Lineage, RECEIPTS_KEPT, Receipt, Rows, Store, Stored, decode};
 
 const ROW: &[u8] = b"k";
 const META: &[u8] = b"m";
@@ -91,7 +90,7 @@ impl Embedded {
 }
 
 impl Store for Embedded {
-    fn start(&self) -> io::Result<(Lineage, Contents)> {
+    fn start(&self) -> io::Result<(Lineage, Books)> {
         let snapshot = self.database.snapshot();
         let mut meta = self.meta(&snapshot)?;
         meta.lineage.run += 1;
@@ -108,9 +107,7 @@ impl Store for Embedded {
             Ok((name[RECORD.len()..].into(), value[..].into()))
         });
         let records = records.collect::<io::Result<_>>()?;
-        let (last, rows) = self.snapshot()?;
-        let rows = rows.collect::<io::Result<_>>()?;
-        Ok((meta.lineage, Contents { last, rows, receipts, records }))
+        Ok((meta.lineage, Books { last: meta.last, receipts, records }))
     }
 
     fn write(&self, batch: &Batch) -> io::Result<()> {
@@ -150,11 +147,6 @@ impl Store for Embedded {
     }
 }
 
-fn decode<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<T> {
-    bdisk_wire::decode(bytes)
-        .map_err(|_| io::Error::new(io::ErrorKind::InvalidData, "the store holds a damaged record"))
-}
-
 /// The cause in words: fjall displays its errors in their debug form.
 fn plain(error: fjall::Error) -> io::Error {
     match error {
@@ -168,25 +160,24 @@ fn plain(error: fjall::Error) -> io::Error {
 
 #[cfg(test)]
 mod tests {
+    use tempfile::TempDir;
+
     use super::*;
-    use crate::store::Record;
+    use crate::store::contract::{Home, test_contract};
 
-    #[test]
-    fn records_outlast_a_restart_and_stay_out_of_the_rows() {
-        let dir = tempfile::tempdir().unwrap();
-        let store = Embedded::open(dir.path()).unwrap();
-        store.create(1, Point::default(), std::iter::empty()).unwrap();
-        store.start().unwrap();
-        for changes in [[("a", Some("1")), ("b", Some("2"))], [("a", None), ("b", Some("3"))]] {
-            let records = changes
-                .map(|(name, value)| Record { name: name.into(), value: value.map(Blob::from) });
-            let batch = Batch { commits: vec![], records: records.into(), last: Point::default() };
-            store.write(&batch).unwrap();
+    impl Home for TempDir {
+        type Store = Embedded;
+
+        fn create(epoch: u64, last: Point, rows: Vec<(Blob, Stored)>) -> Self {
+            let dir = tempfile::tempdir().unwrap();
+            dir.open().create(epoch, last, rows.into_iter().map(Ok)).unwrap();
+            dir
         }
-        drop(store);
 
-        let (_, contents) = Embedded::open(dir.path()).unwrap().start().unwrap();
-        assert_eq!(contents.records, [("b".into(), "3".into())]);
-        assert_eq!(contents.rows, []);
+        fn open(&self) -> Embedded {
+            Embedded::open(self.path()).unwrap()
+        }
     }
+
+    test_contract!(TempDir);
 }

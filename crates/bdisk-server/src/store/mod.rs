@@ -1,12 +1,16 @@
 //! What the server keeps durably, and the contract of a store.
 
+#[cfg(test)]
+mod contract;
 mod embedded;
+pub(crate) mod postgres;
 
 use std::io;
 
 use bdisk_wire::air::Precedes;
 use bdisk_wire::uplink::{Commit, Point, Write};
-use bdisk_wire::{Blob, CommitId, Span, Timestamp};
+use bdisk_wire::{Blob, CommitId, Position, Span, Timestamp};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::embedded::Embedded;
@@ -33,15 +37,15 @@ pub struct Receipt {
 }
 
 /// A certified transaction.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Accepted {
     /// Its id and place.
     pub receipt: Receipt,
-    /// What it read and did not write. This is reported, not stored.
+    /// What it read and did not write. Only reports and the log have this.
     pub reads: Vec<Span>,
     /// What it wrote, in key order.
     pub writes: Vec<Write>,
-    /// The earlier commits that it is ordered before. This is reported, not stored.
+    /// The earlier commits that it is ordered before. Only reports and the log have this.
     pub precedes: Precedes,
 }
 
@@ -66,8 +70,8 @@ pub struct Record {
     pub value: Option<Blob>,
 }
 
-/// Commits and records that are stored together or not at all. It has at least one of either.
-#[derive(Clone, Debug)]
+/// Commits and records that are stored together or not at all.
+#[derive(Clone, Debug, Default)]
 pub struct Batch {
     /// In commit order.
     pub commits: Vec<Accepted>,
@@ -75,15 +79,49 @@ pub struct Batch {
     pub records: Vec<Record>,
     /// The last position and the newest timestamp, with these commits.
     pub last: Point,
+    /// For the followers of a shared store: every later commit is dated above this.
+    pub seal: Timestamp,
 }
 
-/// Everything that a server starts from.
+impl Batch {
+    /// Whether it changes nothing but the seal.
+    pub fn is_empty(&self) -> bool {
+        self.commits.is_empty() && self.records.is_empty()
+    }
+}
+
+/// A follower's request for the log of a shared store.
+#[derive(Clone, Copy, Debug)]
+pub struct Look {
+    /// The last commit that it has.
+    pub after: Position,
+    /// About how much to read. Unless this is zero, at least one batch is.
+    pub bytes: usize,
+}
+
+/// The next part of the log.
 #[derive(Clone, Debug, Default)]
-pub struct Contents {
+pub struct Tail {
+    /// Whole batches, in commit order.
+    pub commits: Vec<Accepted>,
+    /// Every commit after these is dated above this.
+    pub seal: Timestamp,
+    /// Where the log ended.
+    pub last: Point,
+}
+
+impl Tail {
+    /// Whether nothing follows it in the log, if it is the answer to `look`.
+    pub fn reaches_end(&self, look: Look) -> bool {
+        look.after.0 + self.commits.len() as u64 == self.last.position.0
+    }
+}
+
+/// What a leader starts from, beside the rows.
+#[derive(Clone, Debug, Default)]
+pub struct Books {
     /// The last position and the newest timestamp.
     pub last: Point,
-    /// Every key, in order.
-    pub rows: Vec<(Blob, Stored)>,
     /// Those of the last [`RECEIPTS_KEPT`] commits of this epoch, in commit order.
     pub receipts: Vec<Receipt>,
     /// The name and value of every [`Record`], in the order of their names.
@@ -102,12 +140,17 @@ pub(crate) type Rows = Box<dyn Iterator<Item = io::Result<(Blob, Stored)>> + Sen
 
 /// A durable home for a database. Its methods block.
 pub(crate) trait Store: Send + Sync {
-    /// Counts a new run and reads everything. All that it returns is durable.
-    fn start(&self) -> io::Result<(Lineage, Contents)>;
+    /// Begins a run, after which no earlier one can write. All that it returns is durable.
+    fn start(&self) -> io::Result<(Lineage, Books)>;
 
     /// Returns once the whole batch would survive a power cut. After an error it is not called again.
     fn write(&self, batch: &Batch) -> io::Result<()>;
 
     /// The database between two batches, while further ones are written.
     fn snapshot(&self) -> io::Result<(Point, Rows)>;
+}
+
+fn decode<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<T> {
+    bdisk_wire::decode(bytes)
+        .map_err(|_| io::Error::new(io::ErrorKind::InvalidData, "the store holds a damaged record"))
 }

@@ -95,6 +95,8 @@ pub(super) struct Account {
 /// One connection's place among the limits.
 pub(super) struct Seat {
     pub(super) account: Arc<Account>,
+    /// For a follower to show the leader.
+    pub(super) token: Secret,
     _permits: [OwnedSemaphorePermit; 2],
 }
 
@@ -136,7 +138,7 @@ impl Accounts {
     }
 
     /// Follows a change of the keyring, and ends the connections of tickets that are gone.
-    pub(super) fn update(&self, keyring: &Keyring) {
+    pub(crate) fn update(&self, keyring: &Keyring) {
         let mut known = self.known.lock();
         known.keyring = keyring.clone();
         let grants: std::collections::HashSet<_> =
@@ -185,7 +187,10 @@ impl Accounts {
             seat(&account.connections, "the ticket", self.limits.ticket_connections)?,
             seat(&self.connections, "the server", self.limits.connections)?,
         ];
-        Ok((Seat { account, _permits: permits }, keyring.broadcast_key.clone()))
+        Ok((
+            Seat { account, token: token.clone(), _permits: permits },
+            keyring.broadcast_key.clone(),
+        ))
     }
 
     /// Counts one request against the ticket's rate.

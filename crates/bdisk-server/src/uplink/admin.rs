@@ -1,4 +1,4 @@
-//! What only an admin ticket may ask. All of it touches the disk, so it runs on blocking threads.
+//! What only an admin ticket may ask. All of it touches the disk or the store, so it runs on blocking threads.
 
 use std::io;
 use std::sync::Arc;
@@ -10,8 +10,7 @@ use tokio::sync::Semaphore;
 use super::accounts::acquire;
 use super::outbox::Asker;
 use crate::backup;
-use crate::engine::Input;
-use crate::server::Shared;
+use crate::shared::Shared;
 
 const CHUNKS_IN_FLIGHT: usize = 4;
 
@@ -28,34 +27,31 @@ pub(super) async fn carry_out(shared: &Arc<Shared>, asker: Asker, request: Admin
 
 fn answer(shared: &Shared, asker: &Asker, request: Admin) -> Result<Reply, Refusal> {
     let mut tickets = shared.tickets.lock();
-    let key_before = tickets.keyring().broadcast_key.clone();
     let result = match request {
         Admin::IssueTicket { name, write } => tickets.issue(name, write, false).map(Reply::Text),
         Admin::IssueLeasingTicket { name, write } => {
             tickets.issue(name, write, true).map(Reply::Text)
         }
-        Admin::RevokeTicket(name) => tickets.revoke(&name).map(|()| {
-            _ = shared.engine.send(Input::TicketRevoked(name));
-            Reply::Done
-        }),
+        Admin::RevokeTicket(name) => tickets.revoke(&name).map(|()| Reply::Done),
         Admin::RotateKey => tickets.rotate_key().map(|()| Reply::Done),
         Admin::ListTickets => {
             return Ok(json(
-                &tickets.keyring().grants.iter().map(|grant| &grant.info).collect::<Vec<_>>(),
+                &tickets
+                    .latest_keyring()?
+                    .grants
+                    .iter()
+                    .map(|grant| &grant.info)
+                    .collect::<Vec<_>>(),
             ));
         }
         Admin::Backup => {
-            let keyring = tickets.keyring().to_toml();
+            let keyring = tickets.latest_keyring()?.to_toml();
             drop(tickets);
             return send_backup(shared, asker, keyring);
         }
     };
     // Also after an error: the keyring may be saved, and only a ticket's file not.
-    let keyring = tickets.keyring();
-    shared.accounts.update(keyring);
-    if shared.encrypt && keyring.broadcast_key != key_before {
-        _ = shared.engine.send(Input::Encrypt(keyring.broadcast_key.clone()));
-    }
+    shared.adopt(tickets.roster());
     result
 }
 
@@ -63,12 +59,13 @@ fn send_backup(shared: &Shared, asker: &Asker, keyring: String) -> Result<Reply,
     let busy = |_| RefusalKind::Busy.because("another backup is being taken; try again after it");
     let _alone = shared.accounts.backups.try_acquire().map_err(busy)?;
     let chunks = Arc::new(Semaphore::new(CHUNKS_IN_FLIGHT));
-    backup::write(&*shared.store, shared.lineage.epoch, keyring, |chunk| {
+    let failed = |cause| RefusalKind::Failed.because(format!("cannot read the store: {cause}"));
+    backup::write((shared.snapshots)().map_err(failed)?, shared.epoch, keyring, |chunk| {
         let permit = Handle::current().block_on(acquire(&chunks, 1));
         let is_open = asker.answer_part(Reply::Chunk(chunk.into()), permit);
         if is_open { Ok(()) } else { Err(io::ErrorKind::BrokenPipe.into()) }
     })
-    .map_err(|cause| RefusalKind::Failed.because(format!("cannot read the store: {cause}")))?;
+    .map_err(failed)?;
     Ok(Reply::Done)
 }
 

@@ -17,9 +17,10 @@ use tokio::io::AsyncRead;
 use tokio::sync::{Semaphore, mpsc, watch};
 
 use super::accounts::{Account, Seat, acquire};
+use super::forward;
 use super::outbox::{Answer, Asker, write_answers};
-use crate::engine::Input;
-use crate::server::Shared;
+use crate::engine::{Input, Route, Standing};
+use crate::shared::Shared;
 
 /// Unanswered requests of one connection. A larger one goes alone, and draws on its ticket's share.
 const CONNECTION_BYTES: usize = 128 << 10;
@@ -31,19 +32,25 @@ const REFUSALS_IN_FLIGHT: usize = 16;
 /// How long a connection that is being ended has to take its last answers.
 const LINGER: Duration = Duration::from_secs(1);
 
+/// `standing` has not been looked at since the agent was greeted.
 pub(super) async fn run(
     stream: ServerStream,
     seat: Seat,
     shared: &Arc<Shared>,
+    mut standing: watch::Receiver<Standing>,
     mut ended: watch::Receiver<bool>,
 ) {
     let (mut reader, writer) = tokio::io::split(stream);
     let (answers, outbox) = mpsc::unbounded_channel();
+    let route = standing.borrow().route;
+    let (to_leader, for_leader) = mpsc::unbounded_channel();
+    let forward = forward::run(shared, route, &seat.token, for_leader);
     let permits = |count| Arc::new(Semaphore::new(count));
     let connection = Connection {
         shared,
         account: &seat.account,
         answers,
+        to_leader: (route != Route::Here).then_some(to_leader),
         requests: permits(REQUESTS_IN_FLIGHT),
         bytes: permits(CONNECTION_BYTES),
         walks: permits(WALKS_IN_FLIGHT),
@@ -57,6 +64,8 @@ pub(super) async fn run(
                 Some(RefusalKind::Denied.because("the ticket was revoked; ask for a new one"))
             }
             _ = ended.wait_for(|&ended| ended) => None,
+            _ = standing.changed() => None,
+            refusal = forward, if connection.to_leader.is_some() => refusal,
             refusal = connection.read_requests(&mut reader) => refusal,
         };
         if let Some(refusal) = refusal {
@@ -76,6 +85,8 @@ struct Connection<'a> {
     shared: &'a Arc<Shared>,
     account: &'a Account,
     answers: mpsc::UnboundedSender<Answer>,
+    /// `None` if this server leads.
+    to_leader: Option<mpsc::UnboundedSender<(Asker, Request)>>,
     requests: Arc<Semaphore>,
     bytes: Arc<Semaphore>,
     walks: Arc<Semaphore>,
@@ -191,6 +202,12 @@ impl Connection<'_> {
             LEAST_COST_BYTES
         };
         asker.queued = Some(acquire(&self.account.queue, cost).await);
+        if let Some(to_leader) =
+            self.to_leader.as_ref().filter(|_| forward::is_for_leader(&request))
+        {
+            _ = to_leader.send((asker, request));
+            return;
+        }
         let input = match request {
             Request::Commit(commit) => Input::Commit(asker, commit),
             Request::Lock(lock) => Input::Lock(asker, lock),
@@ -215,7 +232,7 @@ impl Connection<'_> {
     }
 
     fn asker(&self, tag: u64) -> Asker {
-        Asker { tag, answers: self.answers.clone(), permits: Vec::new(), queued: None, room: None }
+        Asker::new(tag, self.answers.clone())
     }
 
     fn refuse(&self, asker: Asker, refusal: Refusal) {

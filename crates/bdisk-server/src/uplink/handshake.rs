@@ -6,13 +6,12 @@ use bdisk_net::tls::{Acceptor, ServerStream};
 use bdisk_net::{Secret, frame};
 use bdisk_text::units::format_duration;
 use bdisk_wire::uplink::{self, Greeting, Hello, Refusal, RefusalKind, Welcome};
-use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 
 use super::accounts::Seat;
 use crate::engine::Input;
-use crate::server::Shared;
+use crate::shared::Shared;
 
 /// How long a peer that ran out of time has to take the refusal that says so.
 const REFUSAL_TIME: Duration = Duration::from_secs(1);
@@ -24,11 +23,12 @@ pub(super) async fn greet(
     socket: TcpStream,
     acceptor: &Acceptor,
     shared: &Shared,
+    run: u32,
 ) -> Option<(ServerStream, Seat)> {
     let deadline = Instant::now() + shared.accounts.limits.handshake_time.min(LONGEST_TIME);
     // A peer that says nothing costs no TLS state.
     timeout_at(deadline, socket.readable()).await.ok()?.ok()?;
-    let exchange = Box::pin(exchange(socket, acceptor, shared, deadline));
+    let exchange = Box::pin(exchange(socket, acceptor, shared, run, deadline));
     timeout_at(deadline + REFUSAL_TIME, exchange).await.ok()?
 }
 
@@ -36,11 +36,12 @@ async fn exchange(
     socket: TcpStream,
     acceptor: &Acceptor,
     shared: &Shared,
+    run: u32,
     deadline: Instant,
 ) -> Option<(ServerStream, Seat)> {
     let mut stream = timeout_at(deadline, acceptor.accept(socket)).await.ok()?.ok()?;
     let admitted = match timeout_at(deadline, frame::read(&mut stream, uplink::HELLO_BYTES)).await {
-        Ok(hello) => admit(hello.ok().flatten(), shared).await,
+        Ok(hello) => admit(hello.ok().flatten(), shared, run).await,
         Err(_) => {
             let limit = format_duration(shared.accounts.limits.handshake_time);
             Err(RefusalKind::Busy.because(format!("no ticket arrived within the limit of {limit}")))
@@ -50,26 +51,38 @@ async fn exchange(
         Ok((welcome, seat)) => (Ok(welcome), Some(seat)),
         Err(refusal) => (Err(refusal), None),
     };
-    let mut bytes = Vec::new();
-    frame::append(&mut bytes, &bdisk_wire::encode(&greeting));
-    stream.write_all(&bytes).await.ok()?;
-    stream.flush().await.ok()?;
+    frame::write(&mut stream, &bdisk_wire::encode(&greeting)).await.ok()?;
     Some((stream, seat?))
 }
 
-async fn admit(hello: Option<Vec<u8>>, shared: &Shared) -> Result<(Welcome, Seat), Refusal> {
+async fn admit(
+    hello: Option<Vec<u8>>,
+    shared: &Shared,
+    run: u32,
+) -> Result<(Welcome, Seat), Refusal> {
     let hello = hello.and_then(|bytes| bdisk_wire::decode::<Hello>(&bytes).ok());
     let hello = hello
         .filter(|hello| hello.version > 0)
         .ok_or_else(|| RefusalKind::Denied.because("a connection must begin with a ticket"))?;
-    let (seat, key) = shared.accounts.admit(&Secret(hello.token))?;
+    let token = Secret(hello.token);
+    let (seat, key) = match shared.accounts.admit(&token) {
+        // Another cell may have issued it a moment ago, and a denial is for good.
+        Err(Refusal { kind: RefusalKind::Denied, .. }) if shared.store_url.is_some() => {
+            if !super::catch_up(shared).await {
+                let cause = "the cell does not know the ticket, and cannot reach its store to ask";
+                return Err(RefusalKind::Busy.because(cause));
+            }
+            shared.accounts.admit(&token)
+        }
+        admitted => admitted,
+    }?;
     let progress = shared.ask(Input::Progress).await;
     let (time, durable) =
         progress.ok_or_else(|| RefusalKind::Busy.because("the server is stopping"))?;
     let welcome = Welcome {
         version: hello.version.min(uplink::VERSION),
-        epoch: shared.lineage.epoch,
-        run: shared.lineage.run,
+        epoch: shared.epoch,
+        run,
         position: durable.position,
         time,
         key_generation: key.generation,

@@ -3,6 +3,7 @@
 mod accounts;
 mod admin;
 mod connection;
+mod forward;
 mod handshake;
 mod outbox;
 
@@ -14,17 +15,26 @@ use std::time::Duration;
 
 use bdisk_net::tls::Acceptor;
 use tokio::net::{TcpListener, TcpSocket};
-use tokio::sync::{oneshot, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 
 pub(crate) use self::accounts::Accounts;
 pub use self::accounts::Limits;
 pub(crate) use self::outbox::Asker;
 use crate::Error;
-use crate::server::Shared;
+use crate::engine::Input;
+use crate::shared::Shared;
 
 const BACKLOG: u32 = 4096;
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(50);
+const CATCH_UP_TIME: Duration = Duration::from_secs(1);
+
+/// Waits until the server has been to its store once more. Returns whether it has, in good time.
+pub(crate) async fn catch_up(shared: &Shared) -> bool {
+    let (answers, mut answered) = mpsc::unbounded_channel();
+    _ = shared.engine.send(Input::Sync(Asker::new(1, answers)));
+    matches!(tokio::time::timeout(CATCH_UP_TIME, answered.recv()).await, Ok(Some(_)))
+}
 
 pub(crate) fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), Error> {
     let bind = || {
@@ -77,13 +87,15 @@ pub(crate) async fn serve(
 
         let (acceptor, shared, ended) = (acceptor.clone(), shared.clone(), ended.clone());
         tasks.spawn(async move {
+            let mut standing = shared.standing.clone();
+            let run = standing.borrow_and_update().run;
             let greeted = tokio::select! {
-                greeted = handshake::greet(socket, &acceptor, &shared) => greeted,
+                greeted = handshake::greet(socket, &acceptor, &shared, run) => greeted,
                 _ = evicted => None,
             };
             match greeted {
                 Some((stream, seat)) => {
-                    Box::pin(connection::run(stream, seat, &shared, ended)).await
+                    Box::pin(connection::run(stream, seat, &shared, standing, ended)).await
                 }
                 None => _ = shared.refused.fetch_add(1, Relaxed),
             }

@@ -29,6 +29,10 @@ pub(crate) struct Asker {
 }
 
 impl Asker {
+    pub(super) fn new(tag: u64, answers: mpsc::UnboundedSender<Answer>) -> Self {
+        Self { tag, answers, permits: Vec::new(), queued: None, room: None }
+    }
+
     /// Never waits, whatever the agent does.
     pub(crate) fn answer(self, body: Reply) {
         _ = self.answers.send((Tagged { tag: self.tag, body }, self.permits, self.room));

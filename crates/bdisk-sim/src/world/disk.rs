@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use bdisk_server::store::{Accepted, Batch, Contents, RECEIPTS_KEPT, Stored};
+use bdisk_server::store::{Accepted, Batch, Books, RECEIPTS_KEPT, Stored};
 use bdisk_wire::uplink::Point;
 use bdisk_wire::{Blob, Time, Timestamp};
 
@@ -112,12 +112,11 @@ impl Disk {
         unknown.for_each(|commit| commit.known_at = Some(now));
     }
 
-    pub(super) fn contents(&self) -> Contents {
+    pub(super) fn books(&self) -> Books {
         let commits = &self.epoch().commits;
         let remembered = &commits[commits.len().saturating_sub(RECEIPTS_KEPT as usize)..];
-        Contents {
+        Books {
             last: self.last,
-            rows: self.rows.clone().into_iter().collect(),
             receipts: remembered.iter().map(|commit| commit.accepted.receipt).collect(),
             records: self.records.clone().into_iter().collect(),
         }

@@ -93,7 +93,8 @@ impl<T> World<T> {
             now - host.clock_lag,
             &run,
             host.setup.schedule.clone(),
-            host.disk.contents(),
+            host.disk.books(),
+            host.disk.rows().clone().into_iter().collect(),
         );
         if host.setup.encrypted {
             core.encrypt(KEY_GENERATION, &BROADCAST_KEY);
@@ -175,7 +176,7 @@ impl<T> World<T> {
             AtServer::Direct(tag, request) => {
                 self.dispatch(&mut core, Asker { via: None, tag }, *request);
             }
-            AtServer::Job(job) => core.job_done(job.run(super::direct::Instant)),
+            AtServer::Job(job) => core.job_done(core.run(), job.run(super::direct::Instant)),
             AtServer::Synced => self.finish_sync(&mut core),
             AtServer::Uplink(agent, connection, ToServer::Hello) => {
                 let welcome = Welcome {
@@ -223,7 +224,7 @@ impl<T> World<T> {
             }
             Request::Pull(range) => core.pull(self.server_clock(), &range),
             Request::Offline(ask) => return Self::ask_desk(core, asker, ask),
-            Request::Sync => Reply::Synced(core.durable()),
+            Request::Sync => return core.sync(asker),
             Request::Repair { after, through } => {
                 core.repair(self.server_clock(), after, through);
                 Reply::Done
@@ -258,6 +259,8 @@ impl<T> World<T> {
         while let Some((asker, reply)) = core.poll_reply() {
             self.answer(asker, reply);
         }
-        self.wake_server(now + core.next_deadline().since(clock).max(Duration::from_micros(1)));
+        self.wake_server(
+            now + core.next_deadline(clock).since(clock).max(Duration::from_micros(1)),
+        );
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use bdisk_net::Groups;
 use bdisk_schedule::Schedule;
 use bdisk_server::{Config, Handle, Limits, Server};
-use bdisk_text::units::{format_rate, parse_rate};
+use bdisk_text::units::{format_rate, parse_rate, parse_size};
 use bdisk_txn::Protocol;
 use serde_json::json;
 
@@ -17,6 +17,7 @@ use crate::connect::positive_duration;
 use crate::http;
 use crate::output::Output;
 use crate::runtime::{hangups, stop_signal};
+use crate::store::StoreFlag;
 
 const MIN_RATE_BPS: u64 = 1000;
 
@@ -55,6 +56,8 @@ pub(crate) struct Args {
     #[arg(long, value_name = "D", value_parser = positive_duration)]
     max_lease: Option<Duration>,
     #[command(flatten)]
+    cells: CellArgs,
+    #[command(flatten)]
     limits: LimitArgs,
 }
 
@@ -66,6 +69,19 @@ struct ScheduleSource {
     /// The rate of the broadcast, in place of the schedule's [default: 100mbit]
     #[arg(long, value_name = "R", value_parser = rate)]
     rate: Option<u64>,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Several cells")]
+struct CellArgs {
+    #[command(flatten)]
+    store: StoreFlag,
+    /// Where the other cells reach this one's uplink [default: where agents do]
+    #[arg(long, value_name = "ADDR:PORT", requires = "store")]
+    peer_address: Option<SocketAddr>,
+    /// How much of the commit log to keep for the other cells [default: 256MiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, requires = "store")]
+    log_size: Option<u64>,
 }
 
 #[derive(clap::Args)]
@@ -111,6 +127,9 @@ pub(crate) async fn run(args: Args, out: Output) -> anyhow::Result<()> {
 impl Args {
     fn config(&self) -> anyhow::Result<Config> {
         let mut config = Config::new(&self.data);
+        config.store = self.cells.store.url()?;
+        config.peer_address = self.cells.peer_address;
+        config.log_bytes = self.cells.log_size.unwrap_or(config.log_bytes);
         config.schedule = self.schedule.load()?;
         config.interface = self.interface.clone();
         config.groups = self.group;
@@ -177,6 +196,7 @@ fn announce(
         return out.row(&json!({
             "ready": true,
             "data": data.to_string(),
+            "store": config.store.as_ref().map(ToString::to_string),
             "interface": interface,
             "group": reports,
             "page_group": pages,
@@ -198,6 +218,9 @@ fn announce(
         writeln!(to, "uplink         {uplink}")?;
         if let Some(http) = http {
             writeln!(to, "dashboard      http://{http}/")?;
+        }
+        if let Some(store) = &config.store {
+            writeln!(to, "store          {store}")?;
         }
         writeln!(to, "data           {data}")?;
         writeln!(to, "admin ticket   {admin}")?;

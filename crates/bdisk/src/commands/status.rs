@@ -89,6 +89,9 @@ fn write_status(to: &mut dyn Write, status: &Status) -> io::Result<()> {
     ]
     .map(format_size);
     writeln!(to, "server       up {uptime}, {protocol}, {security}")?;
+    if let Some(store) = &status.store {
+        writeln!(to, "store        {store}\nrole         {}", role(status))?;
+    }
     writeln!(to, "database     {keys} keys in {data}, epoch {epoch}, report {report}")?;
     writeln!(
         to,
@@ -101,6 +104,17 @@ fn write_status(to: &mut dyn Write, status: &Status) -> io::Result<()> {
     writeln!(to, "aired        {reports} of reports, {repeats} of repeats, {pages} of pages")?;
     write_program(to, &status.program)?;
     write_offline(to, status)
+}
+
+fn role(status: &Status) -> String {
+    match &status.leader {
+        _ if status.leading => "leads".into(),
+        Some(leader) => format!(
+            "follows {leader}, {} commits behind; that server counts commits and lists leases",
+            status.commits_behind
+        ),
+        None => "follows, and knows of no leader".into(),
+    }
 }
 
 fn write_offline(to: &mut dyn Write, status: &Status) -> io::Result<()> {

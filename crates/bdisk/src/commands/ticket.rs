@@ -21,6 +21,9 @@ pub(crate) enum Args {
         /// Let its offline transactions take leases, which make others wait
         #[arg(long)]
         lease: bool,
+        /// List only the cell that issues it, so that its holder never moves to another
+        #[arg(long)]
+        one_cell: bool,
         #[command(flatten)]
         reach: Reach,
     },
@@ -45,12 +48,15 @@ pub(crate) enum Args {
 
 pub(crate) async fn run(args: Args, out: Output) -> anyhow::Result<()> {
     match args {
-        Args::Issue { name, write, lease, reach } => {
+        Args::Issue { name, write, lease, one_cell, reach } => {
             let request = Request::Admin(match lease {
                 true => Admin::IssueLeasingTicket { name: name.clone(), write },
                 false => Admin::IssueTicket { name: name.clone(), write },
             });
-            let ticket = Asker::open(&reach).await?.text(request).await?;
+            let mut ticket = Asker::open(&reach).await?.text(request).await?;
+            if one_cell {
+                ticket = bdisk_net::Ticket::parse(&ticket)?.cells()[0].to_toml();
+            }
             if out.json {
                 out.row(&json!({ "name": name, "ticket": ticket }))
             } else {

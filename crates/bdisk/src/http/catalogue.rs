@@ -62,6 +62,9 @@ pub(super) const DISK: &[Metric] = &[
 pub(super) const SERVER: &[Metric] = &[
     gauge("encrypted", "1 if the broadcast is encrypted"),
     gauge("uptime_ms", "Time since the start").scaled("uptime_seconds", 1e3),
+    gauge("leading", "1 if this server takes commits itself"),
+    gauge("commits_behind", "Commits that a follower has yet to read from the log"),
+    counter("reloads", "Times that a follower fell behind the log and loaded the database anew"),
     gauge("data_bytes", "About how much the keys take on pages"),
     gauge("timestamp", "The newest timestamp reported"),
     gauge("seal", "The timestamp at or before which no later update is ordered"),

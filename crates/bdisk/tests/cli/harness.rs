@@ -19,7 +19,7 @@ pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
 pub(crate) fn command(dir: &Path, args: &[impl AsRef<OsStr>]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_bdisk"));
     command.args(args).current_dir(dir).env_remove("BDISK_LOG").env_remove("BDISK_TICKET");
-    command.env_remove("BDISK_REDIS_PASSWORD");
+    command.env_remove("BDISK_REDIS_PASSWORD").env_remove("BDISK_STORE");
     command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
     command
 }

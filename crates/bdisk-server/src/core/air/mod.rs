@@ -13,7 +13,7 @@ use bdisk_schedule::{Reports, Schedule};
 use bdisk_steps::{Changes, Rows, SCAN_ROWS, overlay};
 use bdisk_txn::Protocol;
 use bdisk_wire::air::{Message, Page, Stamp};
-use bdisk_wire::block::{Lane, MAX_SHARDS, Shape, Signer};
+use bdisk_wire::block::{Lane, MAX_SHARDS, Run, Shape, Signer};
 use bdisk_wire::uplink::Point;
 use bdisk_wire::{Blob, CommitId, KeyRange, Position, Span, Time, Timestamp};
 
@@ -38,6 +38,8 @@ const HEARTBEATS_PER_NOTICE: u32 = 10;
 pub(super) struct Broadcaster {
     schedule: Schedule,
     signer: Signer,
+    /// The generation and the secret that it encrypts with.
+    key: Option<(u32, [u8; 32])>,
     reporter: Reporter,
     repeats: Repeats,
     carousel: Carousel,
@@ -60,6 +62,7 @@ impl Broadcaster {
         let shard_bytes = signer.shard_bytes(shape(&schedule));
         Self {
             signer,
+            key: None,
             reporter: Reporter::new(now, last, protocol.orders_by_timestamp()),
             repeats: Repeats::new(&schedule.repeats),
             carousel: Carousel::new(now, &schedule, rows, last.timestamp),
@@ -73,7 +76,32 @@ impl Broadcaster {
 
     pub(super) fn encrypt(&mut self, generation: u32, key: &[u8; 32]) {
         self.signer.encrypt(generation, key);
+        self.key = Some((generation, *key));
         self.resize_shards();
+    }
+
+    pub(super) fn encrypt_like(&mut self, other: &Self) {
+        other.key.inspect(|(generation, key)| self.encrypt(*generation, key));
+    }
+
+    /// Goes on in another run, with all that it has to repeat.
+    pub(super) fn begin_run(&mut self, run: &Run) {
+        self.signer = Signer::new(run);
+        self.key.inspect(|(generation, key)| self.signer.encrypt(*generation, key));
+    }
+
+    /// What it started with is sealed only up to `seal`.
+    pub(super) fn start_unsealed(&mut self, seal: Timestamp) {
+        self.reporter.start_unsealed(seal);
+    }
+
+    /// Every commit that was acknowledged before `time` has been published. Later ones may have been missed.
+    pub(super) fn vouch(&mut self, time: Time) {
+        self.reporter.vouch(time);
+    }
+
+    pub(super) fn schedule(&self) -> &Schedule {
+        &self.schedule
     }
 
     pub(super) fn reschedule(&mut self, now: Time, schedule: Schedule) {
@@ -104,7 +132,9 @@ impl Broadcaster {
 
     /// Takes commits that are durable.
     pub(super) fn publish(&mut self, now: Time, commits: Vec<Accepted>) {
-        self.reporter.add(now, commits);
+        if !commits.is_empty() {
+            self.reporter.add(now, commits);
+        }
     }
 
     pub(super) fn reject(&mut self, ids: Vec<CommitId>) {

@@ -56,9 +56,14 @@ impl Room {
         self.load.add(commit);
     }
 
+    pub(in crate::core) fn bytes(&self) -> usize {
+        let on_air = self.load.on_air(self.invalidate_only);
+        let values = PENDING_BYTES.saturating_sub(self.load.value_bytes);
+        self.air_bytes.min(PENDING_BYTES).saturating_sub(on_air).min(values)
+    }
+
     pub(in crate::core) fn is_full(&self) -> bool {
-        self.load.on_air(self.invalidate_only) >= self.air_bytes.min(PENDING_BYTES)
-            || self.load.value_bytes >= PENDING_BYTES
+        self.bytes() == 0
     }
 }
 
@@ -85,6 +90,8 @@ pub(super) struct Reporter {
     aired_seal: Timestamp,
     /// For reports above the seal: their newest timestamp, and when their first commit was acknowledged.
     unsealed: VecDeque<(Timestamp, Time)>,
+    /// Where other servers commit too, nothing is known of what they did after this.
+    vouched_until: Time,
     last_report: Time,
     last_heartbeat: Option<Time>,
     reports: u64,
@@ -101,10 +108,21 @@ impl Reporter {
             stamped_seal: last.timestamp,
             aired_seal: last.timestamp,
             unsealed: VecDeque::new(),
+            vouched_until: Time(u64::MAX),
             last_report: now,
             last_heartbeat: None,
             reports: 0,
         }
+    }
+
+    pub(super) fn start_unsealed(&mut self, seal: Timestamp) {
+        (self.offered_seal, self.stamped_seal, self.aired_seal) = (seal, seal, seal);
+        // When those commits were acknowledged is not known.
+        self.unsealed.push_back((self.reported.timestamp, Time(0)));
+    }
+
+    pub(super) fn vouch(&mut self, time: Time) {
+        self.vouched_until = time;
     }
 
     pub(super) fn position(&self) -> Position {
@@ -119,7 +137,7 @@ impl Reporter {
     pub(super) fn add(&mut self, now: Time, commits: Vec<Accepted>) {
         let pending = self.pending.get_or_insert_with(|| Pending {
             commits: Vec::new(),
-            since: now,
+            since: now.min(self.vouched_until),
             lowest: Timestamp::MAX,
             load: Load::default(),
         });
@@ -160,7 +178,8 @@ impl Reporter {
         while self.unsealed.front().is_some_and(|&(newest, _)| newest <= seal) {
             self.unsealed.pop_front();
         }
-        let time = self.pending.as_ref().map_or(now, |pending| pending.since);
+        let time =
+            self.pending.as_ref().map_or(now.min(self.vouched_until), |pending| pending.since);
         let sealed_at = self.unsealed.front().map_or(time, |&(_, since)| since);
         Stamp {
             position: self.reported.position,

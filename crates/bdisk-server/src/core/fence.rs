@@ -1,0 +1,94 @@
+//! What a server may say when others share its store.
+//!
+//! It cannot know that it still leads, nor that it has every commit. It knows only what held when it last went to
+//! the store. So each answer waits for an errand that began after it was decided, and the air claims to be current
+//! as of the last errand, and no later. No clock is compared with another.
+
+use std::time::Duration;
+
+use bdisk_wire::uplink::{Point, Reply};
+use bdisk_wire::{Position, Time, Timestamp};
+
+/// How often an idle server goes to the store. Ages include up to this much.
+const INTERVAL: Duration = Duration::from_millis(100);
+
+/// `None` stands for the answer to a sync, which the errand supplies.
+type Answers<T> = Vec<(T, Option<Reply>)>;
+
+pub(super) struct Fence<T> {
+    waiting: Answers<T>,
+    /// What the errand that is under way will confirm.
+    errand: Option<Answers<T>>,
+    /// When the last errand began.
+    began: Time,
+    /// The store is known to have more.
+    has_news: bool,
+    /// How far the store was at a certain time, until this server has come as far.
+    target: Option<(Time, Position)>,
+    /// The highest seal that the store has had.
+    pub(super) seal: Timestamp,
+    /// How many commits the store was ahead at the last errand.
+    pub(super) behind: u64,
+}
+
+impl<T> Fence<T> {
+    pub(super) fn new(now: Time, seal: Timestamp) -> Self {
+        let (waiting, errand, target) = (Vec::new(), None, None);
+        Self { waiting, errand, began: now, has_news: true, target, seal, behind: 0 }
+    }
+
+    pub(super) fn hold(&mut self, asker: T, reply: Option<Reply>) {
+        self.waiting.push((asker, reply));
+    }
+
+    pub(super) fn hear_of_news(&mut self) {
+        self.has_news = true;
+    }
+
+    /// Whether to begin an errand. News are a reason only if there is room for them.
+    pub(super) fn is_due(&self, now: Time, has_room: bool) -> bool {
+        self.deadline().is_some_and(|deadline| {
+            now >= deadline || !self.waiting.is_empty() || self.has_news && has_room
+        })
+    }
+
+    /// When the next errand is due at the latest, unless one is under way.
+    pub(super) fn deadline(&self) -> Option<Time> {
+        self.errand.is_none().then(|| self.began + INTERVAL)
+    }
+
+    pub(super) fn begin(&mut self, now: Time) {
+        (self.began, self.has_news) = (now, false);
+        self.errand = Some(std::mem::take(&mut self.waiting));
+    }
+
+    pub(super) fn began(&self) -> Time {
+        self.began
+    }
+
+    /// The errand found the store at `last`, with this seal. Returns the answers that may leave.
+    pub(super) fn confirm(
+        &mut self,
+        last: Point,
+        seal: Timestamp,
+    ) -> impl Iterator<Item = (T, Reply)> + use<T> {
+        self.seal = self.seal.max(seal);
+        let answers =
+            self.errand.take().expect("the driver reports only errands that it was given");
+        answers.into_iter().map(move |(asker, reply)| (asker, reply.unwrap_or(Reply::Synced(last))))
+    }
+
+    /// A follower has come to `own` where the store is at `last`. Returns the time as of which it is now current,
+    /// if that has moved. Under load it may never draw level, so it counts reaching where the store once was.
+    pub(super) fn follow(&mut self, own: Position, last: Position) -> Option<Time> {
+        self.behind = last.0.saturating_sub(own.0);
+        if self.behind == 0 {
+            self.target = None;
+            return Some(self.began);
+        }
+        self.has_news = true;
+        let reached = self.target.take_if(|(_, target)| *target <= own);
+        self.target.get_or_insert((self.began, last));
+        reached.map(|(time, _)| time)
+    }
+}

@@ -1,0 +1,272 @@
+//! Keeping a store on PostgreSQL: following its log, taking the lead when that is free, and connecting again.
+
+use std::sync::Weak;
+use std::time::{Duration, Instant};
+use std::{io, thread};
+
+use bdisk_wire::Position;
+use bdisk_wire::block::Run;
+use crossbeam_channel as channel;
+
+use super::{Errand, Errands};
+use crate::Error;
+use crate::core::{Finding, Snapshot};
+use crate::engine::{Clock, Input, Route};
+use crate::keyring::{Keyring, Roster};
+use crate::shared::{Shared, Snapshots};
+use crate::store::postgres::{self, Member, Membership, Term};
+use crate::store::{Batch, Look, Store, Tail};
+
+const PAUSE_BEFORE_JOINING: Duration = Duration::from_millis(200);
+/// How often a follower tries the leader's lock, however often it looks at the log.
+const BID_INTERVAL: Duration = Duration::from_millis(50);
+
+pub(crate) struct SharedKeeper {
+    membership: Membership,
+    member: Option<Member>,
+    /// The last term that the core was told of.
+    term: Term,
+    signing_seed: [u8; 32],
+    roster_version: u64,
+    next_bid: Instant,
+}
+
+/// Why a look has no result.
+enum Trouble {
+    /// Another connection may do better.
+    Passing(io::Error),
+    /// What the store holds is not what this server has aired.
+    Lasting(&'static str),
+}
+
+impl From<io::Error> for Trouble {
+    fn from(error: io::Error) -> Self {
+        Self::Passing(error)
+    }
+}
+
+impl SharedKeeper {
+    /// Joins a database, which is made if need be, and returns all that a server starts from.
+    pub(crate) fn open(membership: Membership) -> Result<(Self, Roster, Run, Snapshot), Error> {
+        let url = membership.url.clone();
+        if url.is_exposed() {
+            tracing::warn!(
+                "nothing proves that {url} is the store, and it holds the server's keys; \
+                 add sslmode=verify-full&sslrootcert=FILE to its URL"
+            );
+        }
+        let keyring = Keyring::generate()?.to_toml();
+        let open = || {
+            let (epoch, rows) = (bdisk_net::wall_micros(), std::iter::empty());
+            postgres::create(&url, &keyring, epoch, Default::default(), rows)?;
+            let member = join_at_start(&membership)?;
+            let (roster, number) = (member.roster()?, member.next_run()?);
+            let (term, snapshot) = load(&membership)?;
+            let keeper = Self {
+                membership,
+                member: Some(member),
+                term,
+                signing_seed: roster.keyring.signing_seed.0,
+                roster_version: roster.version,
+                next_bid: Instant::now(),
+            };
+            let run = keeper.run(number);
+            Ok((keeper, roster, run, snapshot))
+        };
+        open().map_err(|cause| Error::at_store(&url, &cause))
+    }
+
+    /// Where commits go while the core follows.
+    pub(crate) fn route(&self) -> Route {
+        let leader = self.term.leader.map(|address| (address, self.term.number));
+        leader.map_or(Route::Unknown, |(address, run)| Route::Leader { address, run })
+    }
+
+    pub(crate) fn snapshots(&self) -> Snapshots {
+        let url = self.membership.url.clone();
+        Box::new(move || postgres::snapshot(&url).map(|whole| (whole.last, whole.rows)))
+    }
+
+    fn run(&self, number: u32) -> Run {
+        Run {
+            signing_seed: self.signing_seed,
+            protocol: self.membership.protocol as u8,
+            epoch: self.term.epoch,
+            number,
+            salt: bdisk_net::random(),
+        }
+    }
+
+    pub(crate) fn keep(
+        mut self,
+        mut errands: Errands,
+        engine: &channel::Sender<Input>,
+        shared: &Weak<Shared>,
+    ) {
+        loop {
+            let errand = match &self.member {
+                Some(member) => member.wait_for(errands.recv()),
+                None => Some(errands.blocking_recv()),
+            };
+            let input = match errand {
+                None => Some(Input::News),
+                Some(None) => None,
+                Some(Some(Errand::Write(batch))) => Some(self.write(batch, shared)),
+                Some(Some(Errand::Look(look))) => self.persist(look, &errands, engine, shared),
+            };
+            if input.is_none_or(|input| engine.send(input).is_err()) {
+                return;
+            }
+        }
+    }
+
+    /// Nothing is written twice: after an error, only the log can tell what became of the batch.
+    fn write(&mut self, batch: Batch, shared: &Weak<Shared>) -> Input {
+        let member = self.member.take().expect("a leader that loses its connection resigns");
+        match member.write(&batch).and_then(|()| self.share_roster(&member, shared)) {
+            Ok(()) => {
+                self.member = Some(member);
+                Input::Stored(batch)
+            }
+            Err(cause) => {
+                tracing::warn!("giving up the lead: {cause}");
+                self.term.leader = None;
+                Input::Resign
+            }
+        }
+    }
+
+    /// Tries a look until it has a result; `None` if the engine ends first.
+    fn persist(
+        &mut self,
+        look: Look,
+        errands: &Errands,
+        engine: &channel::Sender<Input>,
+        shared: &Weak<Shared>,
+    ) -> Option<Input> {
+        let url = self.membership.url.clone();
+        let mut complaint = None;
+        while !errands.is_closed() {
+            let was_connected = self.member.is_some();
+            match self.look(look, shared) {
+                Ok(finding) => {
+                    complaint.inspect(|_| tracing::info!("the store {url} is back"));
+                    return Some(Input::Found(Box::new(finding), self.route()));
+                }
+                Err(Trouble::Lasting(cause)) => {
+                    return Some(Input::Abandon(format!("the store {url} {cause}")));
+                }
+                Err(Trouble::Passing(cause)) if was_connected => {
+                    tracing::debug!("lost the connection to the store: {cause}");
+                }
+                Err(Trouble::Passing(cause)) => {
+                    let cause = Error::at_store(&url, &cause).to_string();
+                    if complaint.replace(cause.clone()).is_none_or(|last| last != cause) {
+                        tracing::warn!("{cause}");
+                        _ = engine.send(Input::StoreAway(cause));
+                    }
+                    thread::sleep(PAUSE_BEFORE_JOINING);
+                }
+            }
+        }
+        None
+    }
+
+    fn look(&mut self, look: Look, shared: &Weak<Shared>) -> Result<Finding, Trouble> {
+        let member = self.member.take().map_or_else(|| Member::join(&self.membership), Ok)?;
+        let news = member.read(look)?;
+        self.check_epoch(news.term)?;
+        self.share_roster(&member, shared)?;
+        let finding = match news.tail {
+            Some(tail) if tail.last.position < look.after => {
+                return Err(Trouble::Lasting(
+                    "has lost commits that were acknowledged, as a failover without synchronous commit does; \
+                     stop every cell, and restore a backup of it to begin a new epoch",
+                ));
+            }
+            Some(tail) if tail.reaches_end(look) && self.wins_lead(&member)? => {
+                self.take_over(&member, look)?
+            }
+            Some(tail) if news.term.number == self.term.number => Finding::Tail(tail),
+            Some(tail) => {
+                let run = self.run(member.next_run()?);
+                self.term = news.term;
+                news.term
+                    .leader
+                    .inspect(|leader| tracing::info!("following the leader at {leader}"));
+                Finding::NewLeader(run, tail)
+            }
+            None => {
+                tracing::warn!(
+                    "the log no longer reaches back to this cell, which loads the database anew; \
+                     if that recurs, raise its rate or the leader's --log-size"
+                );
+                let run = self.run(member.next_run()?);
+                let (term, snapshot) = load(&self.membership)?;
+                self.check_epoch(term)?;
+                self.term = term;
+                Finding::Reload(run, snapshot)
+            }
+        };
+        self.member = Some(member);
+        Ok(finding)
+    }
+
+    fn check_epoch(&self, term: Term) -> Result<(), Trouble> {
+        let replaced = Trouble::Lasting("now holds another database or epoch; restart the server");
+        if term.epoch == self.term.epoch { Ok(()) } else { Err(replaced) }
+    }
+
+    fn wins_lead(&mut self, member: &Member) -> io::Result<bool> {
+        if Instant::now() < self.next_bid {
+            return Ok(false);
+        }
+        self.next_bid = Instant::now() + BID_INTERVAL;
+        member.try_to_lead()
+    }
+
+    /// The last leader may have written until the new term began, so the log is read after that.
+    fn take_over(&mut self, member: &Member, look: Look) -> io::Result<Finding> {
+        let (lineage, books) = member.start()?;
+        let mut commits = Vec::new();
+        while let after = Position(look.after.0 + commits.len() as u64)
+            && after < books.last.position
+        {
+            let tail = member.read(Look { after, bytes: usize::MAX })?.tail;
+            commits.extend(tail.ok_or_else(|| io::Error::other("the log has moved on"))?.commits);
+        }
+        tracing::info!("leading, in term {}", lineage.run);
+        self.term = Term { number: lineage.run, leader: None, ..self.term };
+        let tail = Tail { commits, seal: books.last.timestamp, last: books.last };
+        Ok(Finding::Lead(self.run(lineage.run), tail, books))
+    }
+
+    /// This comes before the errand's result, so that whoever waits for one then finds every ticket issued so far.
+    fn share_roster(&mut self, member: &Member, shared: &Weak<Shared>) -> io::Result<()> {
+        if let Some(roster) = member.roster_after(self.roster_version)? {
+            self.roster_version = roster.version;
+            shared.upgrade().inspect(|shared| shared.learn(roster));
+        }
+        Ok(())
+    }
+}
+
+/// The groups may still be held for this server's predecessor.
+fn join_at_start(membership: &Membership) -> io::Result<Member> {
+    let until = Instant::now() + Member::LINGER;
+    loop {
+        match Member::join(membership) {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse && Instant::now() < until => {
+                thread::sleep(PAUSE_BEFORE_JOINING)
+            }
+            joined => return joined,
+        }
+    }
+}
+
+fn load(membership: &Membership) -> io::Result<(Term, Snapshot)> {
+    let taken_at = Clock::default().now();
+    let whole = postgres::snapshot(&membership.url)?;
+    let rows = whole.rows.collect::<io::Result<_>>()?;
+    Ok((whole.term, Snapshot { taken_at, last: whole.last, seal: whole.seal, rows }))
+}

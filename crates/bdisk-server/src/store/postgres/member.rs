@@ -1,0 +1,186 @@
+//! A server's standing connection: it holds the cell's groups, follows the log, and may come to hold the lead.
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use bdisk_net::Cell;
+use bdisk_txn::Protocol;
+use bdisk_wire::Timestamp;
+use parking_lot::Mutex;
+use ring::digest::{SHA256, digest};
+use tokio_postgres::Statement;
+
+use super::leading::Lead;
+use super::session::Session;
+use super::{LEADER_LOCK, StoreUrl, Term, point, roster, schema, signed, unsigned};
+use crate::keyring::Roster;
+use crate::store::{Accepted, Look, Tail, decode};
+
+/// A paused process keeps its connection, and so its locks. PostgreSQL ends one that has asked nothing for three
+/// seconds; the rest covers a peer that vanishes in the middle of a query.
+const TIMEOUTS: &str = "
+    set idle_session_timeout = '3s';
+    set tcp_user_timeout = '3s';
+    set tcp_keepalives_idle = 1;
+    set tcp_keepalives_interval = 1;
+    set tcp_keepalives_count = 2";
+
+/// One statement sees one moment. `$2` is how many bytes to take beyond the first entry; below zero, not even that.
+const READ: &str = "
+    select state.*, roster.version as roster, first.follows is not null as is_kept, array(
+        select entry from (
+            select * from bdisk.log where follows >= $1 order by follows limit 1024
+        ) as next
+        where next.end_byte <= first.end_byte + $2 order by follows
+    ) as entries
+    from bdisk.state cross join bdisk.roster left join bdisk.log as first on first.follows = $1";
+
+/// What a server joins a database as.
+#[derive(Clone)]
+pub(crate) struct Membership {
+    pub(crate) url: StoreUrl,
+    pub(crate) cell: Cell,
+    /// Where the other cells reach it while it leads.
+    pub(crate) peer_address: SocketAddr,
+    pub(crate) protocol: Protocol,
+    /// How much of the log it keeps while it leads.
+    pub(crate) log_bytes: u64,
+}
+
+/// What a look at the store found.
+pub(crate) struct News {
+    pub(crate) term: Term,
+    /// `None` if the log no longer reaches back to where the look began.
+    pub(crate) tail: Option<Tail>,
+}
+
+/// After any error, drop it and join again.
+pub(crate) struct Member {
+    pub(super) membership: Membership,
+    read: Statement,
+    /// Its term, once it has begun one.
+    pub(super) lead: Mutex<Option<Lead>>,
+    /// As of the last read or write.
+    pub(super) roster_version: Mutex<u64>,
+    pub(super) session: Session,
+}
+
+impl Member {
+    /// The error is `AddrInUse` if another server has one of the cell's groups, which may be this one's last
+    /// connection, and `InvalidInput` if the database runs another protocol.
+    pub(crate) fn join(membership: &Membership) -> io::Result<Self> {
+        let session = schema::open(&membership.url)?;
+        session.ask(session.client.batch_execute(TIMEOUTS))?;
+        agree_on(&session, membership.protocol)?;
+        let groups = membership.cell.groups;
+        if !(try_lock(&session, lock_of(groups.reports()))?
+            && try_lock(&session, lock_of(groups.pages()))?)
+        {
+            let cause = format!(
+                "another cell airs on {} or {}; give each cell two addresses of its own with --group",
+                groups.reports(),
+                groups.pages()
+            );
+            return Err(io::Error::new(io::ErrorKind::AddrInUse, cause));
+        }
+        roster::enrol(&session, &membership.cell)?;
+        session.ask(session.client.batch_execute("listen bdisk"))?;
+        Ok(Self {
+            membership: membership.clone(),
+            read: session.ask(session.client.prepare(READ))?,
+            lead: Mutex::new(None),
+            roster_version: Mutex::new(0),
+            session,
+        })
+    }
+
+    /// A number for a run that no cell has had, and above all that any has.
+    pub(crate) fn next_run(&self) -> io::Result<u32> {
+        let count = "update bdisk.state set runs = runs + 1 returning runs";
+        let row = self.session.ask(self.session.client.query_one(count, &[]))?;
+        run_number(unsigned(&row, "runs"))
+    }
+
+    pub(crate) fn read(&self, look: Look) -> io::Result<News> {
+        let (after, bytes) = (signed(look.after.0), look.bytes.min(i32::MAX as usize) as i64 - 1);
+        let row = self.session.ask(self.session.client.query_one(&self.read, &[&after, &bytes]))?;
+        *self.roster_version.lock() = unsigned(&row, "roster");
+
+        let mut tail = Tail { commits: Vec::new(), seal: Timestamp::ZERO, last: point(&row) };
+        for entry in row.get::<_, Vec<&[u8]>>("entries") {
+            let (seal, commits): (Timestamp, Vec<Accepted>) = decode(entry)?;
+            tail.seal = seal;
+            tail.commits.extend(commits);
+        }
+        if tail.reaches_end(look) {
+            tail.seal = Timestamp(unsigned(&row, "seal"));
+        }
+        Ok(News {
+            term: Term::of(&row),
+            tail: (row.get("is_kept") || look.after >= tail.last.position).then_some(tail),
+        })
+    }
+
+    /// Takes the lead if nobody has it. A term begins with [`Store::start`](crate::store::Store::start).
+    pub(crate) fn try_to_lead(&self) -> io::Result<bool> {
+        try_lock(&self.session, LEADER_LOCK)
+    }
+
+    /// The roster, if the last read or write showed one newer than `version`.
+    pub(crate) fn roster_after(&self, version: u64) -> io::Result<Option<Roster>> {
+        let is_newer = *self.roster_version.lock() > version;
+        is_newer.then(|| self.roster()).transpose()
+    }
+
+    pub(crate) fn roster(&self) -> io::Result<Roster> {
+        roster::read(&self.session)
+    }
+
+    /// Waits for `future`; `None` if the store has news first, or the connection has ended.
+    pub(crate) fn wait_for<T>(&self, future: impl Future<Output = T>) -> Option<T> {
+        self.session.runtime.block_on(async {
+            tokio::select! {
+                biased;
+                output = future => Some(output),
+                () = self.session.stirred.notified() => None,
+            }
+        })
+    }
+
+    /// How long the connection of a server that has died may keep its locks.
+    pub(crate) const LINGER: Duration = Duration::from_secs(4);
+}
+
+/// Cells air what the leader certified, so all must read it by the same rules.
+fn agree_on(session: &Session, protocol: Protocol) -> io::Result<()> {
+    let (client, own) = (&session.client, protocol as i16);
+    let choose = "update bdisk.state set protocol = $1 where protocol is null";
+    session.ask(client.execute(choose, &[&own]))?;
+    let chosen: i16 =
+        session.ask(client.query_one_scalar("select protocol from bdisk.state", &[]))?;
+    if chosen == own {
+        return Ok(());
+    }
+    let cause = match Protocol::from_number(chosen as u8).map(Protocol::name) {
+        Some(name) => format!(
+            "its cells run the protocol {name}; give --protocol {name}, or change it by a backup and a restore"
+        ),
+        None => "its cells run a protocol that this bdisk does not know; upgrade bdisk".into(),
+    };
+    Err(io::Error::new(io::ErrorKind::InvalidInput, cause))
+}
+
+fn try_lock(session: &Session, lock: i64) -> io::Result<bool> {
+    session.ask(session.client.query_one_scalar("select pg_try_advisory_lock($1)", &[&lock]))
+}
+
+fn lock_of(group: SocketAddr) -> i64 {
+    let hash = digest(&SHA256, format!("bdisk {group}").as_bytes());
+    i64::from_be_bytes(*hash.as_ref().first_chunk().expect("SHA-256 has 32 bytes"))
+}
+
+pub(super) fn run_number(runs: u64) -> io::Result<u32> {
+    u32::try_from(runs)
+        .map_err(|_| io::Error::other("its runs are used up; restore a backup of it"))
+}

@@ -1,0 +1,102 @@
+//! One connection, for callers that block.
+
+use std::future::poll_fn;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::runtime::Runtime;
+use tokio::sync::Notify;
+use tokio_postgres::{AsyncMessage, Client};
+
+use super::StoreUrl;
+
+/// `idle_session_timeout` came with it.
+const OLDEST_POSTGRESQL: i32 = 14;
+/// When this end gives up on a host that acknowledges nothing.
+const PEER_TIMEOUT: Duration = Duration::from_secs(4);
+
+/// A commit that returns must be durable, whatever the database's default. Plans are made once, perhaps while the
+/// tables are small, and must use their indexes all the same.
+const SETTINGS: &str = "
+    select set_config('synchronous_commit', 'on', false)
+    where current_setting('synchronous_commit') not in ('on', 'remote_apply');
+    set default_transaction_isolation = 'read committed';
+    set statement_timeout = 0;
+    set enable_seqscan = off;
+    set jit = off";
+
+/// It has a runtime of its own, so that a busy uplink cannot cost a leader its lock. Use and drop it only where
+/// blocking is allowed.
+pub(super) struct Session {
+    pub(super) client: Client,
+    pub(super) runtime: Runtime,
+    /// A notification has come, or the connection has ended.
+    pub(super) stirred: Arc<Notify>,
+}
+
+impl Session {
+    pub(super) fn open(url: &StoreUrl) -> io::Result<Self> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let stirred = Arc::new(Notify::new());
+        let mut config = url.config.clone();
+        config.tcp_user_timeout(PEER_TIMEOUT);
+        config.keepalives_idle(PEER_TIMEOUT / 2).keepalives_interval(PEER_TIMEOUT / 4);
+        let log_in = async {
+            let (client, mut connection) = config.connect(url.tls.clone()).await?;
+            let stirred = stirred.clone();
+            tokio::spawn(async move {
+                while let Some(Ok(message)) = poll_fn(|cx| connection.poll_message(cx)).await {
+                    if let AsyncMessage::Notification(_) = message {
+                        stirred.notify_one();
+                    }
+                }
+                stirred.notify_one();
+            });
+            client.batch_execute(SETTINGS).await?;
+            let query = "select current_setting('server_version_num')::integer / 10000";
+            let version: i32 = client.query_one_scalar(query, &[]).await?;
+            Ok((client, version))
+        };
+        let (client, version) = within(&runtime, url.login_time(), log_in)?;
+        if version < OLDEST_POSTGRESQL {
+            return Err(io::Error::other(format!(
+                "it runs PostgreSQL {version}, and bdisk needs {OLDEST_POSTGRESQL} or later"
+            )));
+        }
+        Ok(Self { client, runtime, stirred })
+    }
+
+    /// Waits for a query, however long it takes.
+    pub(super) fn wait<T>(&self, query: impl Future<Output = Result<T>>) -> io::Result<T> {
+        self.runtime.block_on(query).map_err(plain)
+    }
+
+    /// Waits for a query that should be quick. After an error the session is of no more use.
+    pub(super) fn ask<T>(&self, query: impl Future<Output = Result<T>>) -> io::Result<T> {
+        within(&self.runtime, Duration::from_secs(30), query)
+    }
+}
+
+pub(super) type Result<T> = std::result::Result<T, tokio_postgres::Error>;
+
+fn within<T>(
+    runtime: &Runtime,
+    time: Duration,
+    query: impl Future<Output = Result<T>>,
+) -> io::Result<T> {
+    let late = |_| io::Error::new(io::ErrorKind::TimedOut, "PostgreSQL did not answer in time");
+    runtime
+        .block_on(async { tokio::time::timeout(time, query).await })
+        .map_err(late)?
+        .map_err(plain)
+}
+
+/// The cause in words. The detail of a database's error is left out: it may quote a row, and so the keyring.
+fn plain(error: tokio_postgres::Error) -> io::Error {
+    io::Error::other(match (error.as_db_error(), std::error::Error::source(&error)) {
+        (Some(refusal), _) => refusal.message().to_owned(),
+        (None, Some(cause)) => format!("{error}: {cause}"),
+        (None, None) => error.to_string(),
+    })
+}
