@@ -16,7 +16,7 @@ use crate::{Agent, Error, Result, Ticket};
 #[must_use]
 pub struct Builder {
     ticket: Ticket,
-    config: Config,
+    pub(crate) config: Config,
     interface: Option<String>,
     timeout: Duration,
     replica_file: Option<PathBuf>,

@@ -61,6 +61,12 @@ pub mod internals {
         builder.attach(tuner.clone(), loss)
     }
 
+    /// Starts the agent in this one of its ticket's cells, counted round from 0.
+    pub fn start_in(mut builder: Builder, cell: usize) -> Builder {
+        builder.config.first_cell = cell;
+        builder
+    }
+
     /// Makes later snapshots wait for the seal to pass every commit heard so far. Nothing is sent.
     pub fn catch_up(agent: &Agent) {
         agent.0.shared.with(Core::catch_up);

@@ -53,8 +53,10 @@ pub struct Config {
     pub has_uplink: bool,
     /// How long a miss waits for the carousel before it pulls; `None` for never.
     pub pull_after: Option<Duration>,
-    /// How many cells it may move between. It starts in cell 0.
+    /// How many cells it may move between.
     pub cells: usize,
+    /// Which of them it starts in.
+    pub first_cell: usize,
 }
 
 impl Default for Config {
@@ -67,6 +69,7 @@ impl Default for Config {
             has_uplink: true,
             pull_after: Some(Duration::ZERO),
             cells: 1,
+            first_cell: 0,
         }
     }
 }
@@ -122,7 +125,7 @@ impl Core {
     pub fn new(now: Time, config: Config, secret: [u8; 32]) -> Self {
         let seed = bdisk_wire::CommitId::derive(&secret, 0).0;
         Self {
-            roaming: Roaming::new(now, config.cells),
+            roaming: Roaming::new(now, &config),
             source: Source {
                 clock: Default::default(),
                 feed: Default::default(),

@@ -38,11 +38,12 @@ pub(super) struct Roaming {
 }
 
 impl Roaming {
-    pub(super) fn new(now: Time, cells: usize) -> Self {
+    pub(super) fn new(now: Time, config: &Config) -> Self {
+        let cells = config.cells.max(1);
         Self {
-            cell: 0,
-            clock_cell: 0,
-            visits: vec![Visit::default(); cells.max(1)],
+            cell: config.first_cell % cells,
+            clock_cell: config.first_cell % cells,
+            visits: vec![Visit::default(); cells],
             heard_at: now,
             stay_until: now,
             failures: None,

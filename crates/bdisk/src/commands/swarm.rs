@@ -1,12 +1,13 @@
 //! `bdisk swarm`: many agents in one process, checking what they see.
 
+use std::cell::Cell;
 use std::path::PathBuf;
 use std::pin::pin;
 use std::time::Duration;
 
 use anyhow::{anyhow, bail, ensure};
 use bdisk_agent::Ticket;
-use bdisk_agent::internals::Tuner;
+use bdisk_agent::internals::{self, Tuner};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::connect::{Reading, positive_duration};
@@ -37,6 +38,9 @@ pub(crate) struct Args {
     /// Write the transactions of the append workload here, for `bdisk check`
     #[arg(long, value_name = "FILE")]
     history: Option<PathBuf>,
+    /// Start as many agents in each of the ticket's cells, and not all in its first
+    #[arg(long)]
+    spread: bool,
     #[command(flatten)]
     reading: Reading,
 }
@@ -75,7 +79,11 @@ async fn drive(
     out: Output,
 ) -> anyhow::Result<()> {
     let mut stop = pin!(stop_signal());
-    let builder = || args.reading.builder_for(ticket.clone());
+    let built = Cell::new(0);
+    let builder = || {
+        let cell = built.replace(built.get() + usize::from(args.spread));
+        internals::start_in(args.reading.builder_for(ticket.clone()), cell)
+    };
     let crowd = Crowd { agents: args.agents, tuner, builder: &builder, loss: args.loss };
     let patience = args.reading.reach.timeout.unwrap_or(Duration::MAX);
     let mut swarm = tokio::select! {
