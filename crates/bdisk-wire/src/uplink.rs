@@ -90,6 +90,18 @@ pub enum Request {
     Offline(Ask),
 }
 
+impl Request {
+    /// Whether a follower must pass it on.
+    pub fn is_for_leader(&self) -> bool {
+        match self {
+            Self::Commit(_) | Self::Lock(_) | Self::Release(_) | Self::Offline(_) => true,
+            Self::Pull(_) | Self::Sync | Self::Repair { .. } | Self::Status | Self::Admin(_) => {
+                false
+            }
+        }
+    }
+}
+
 /// What only an admin ticket may ask.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Admin {

@@ -202,9 +202,7 @@ impl Connection<'_> {
             LEAST_COST_BYTES
         };
         asker.queued = Some(acquire(&self.account.queue, cost).await);
-        if let Some(to_leader) =
-            self.to_leader.as_ref().filter(|_| forward::is_for_leader(&request))
-        {
+        if let Some(to_leader) = self.to_leader.as_ref().filter(|_| request.is_for_leader()) {
             _ = to_leader.send((asker, request));
             return;
         }

@@ -32,18 +32,6 @@ const IDLE_TIME: Duration = Duration::from_secs(5);
 pub(super) type Requests = mpsc::UnboundedReceiver<(Asker, Request)>;
 type Unanswered = Mutex<HashMap<u64, Asker>>;
 
-/// Whether only the leader can carry it out.
-pub(super) fn is_for_leader(request: &Request) -> bool {
-    match request {
-        Request::Commit(_) | Request::Lock(_) | Request::Release(_) | Request::Offline(_) => true,
-        Request::Pull(_)
-        | Request::Sync
-        | Request::Repair { .. }
-        | Request::Status
-        | Request::Admin(_) => false,
-    }
-}
-
 /// Ends with the reason to hang up on the agent.
 pub(super) async fn run(
     shared: &Shared,

@@ -1,4 +1,4 @@
-//! `bdisk sim faults`: a seed chooses a cell, a workload and what goes wrong; then all is healed and must converge.
+//! `bdisk sim faults`: a seed chooses cells, a workload and what goes wrong; then all is healed and must converge.
 
 mod checks;
 mod client;
@@ -40,6 +40,10 @@ pub struct Tally {
     pub reloads: u64,
     /// Change sets that watches told.
     pub watch_events: u64,
+    /// Times that an agent moved to another cell.
+    pub moves: u64,
+    /// Terms that followed another.
+    pub changes_of_leader: u64,
     /// Offline transactions that committed.
     pub offline_committed: u64,
     /// Offline transactions that the server refused.
@@ -63,6 +67,8 @@ impl Tally {
         self.duplicates += other.duplicates;
         self.reloads += other.reloads;
         self.watch_events += other.watch_events;
+        self.moves += other.moves;
+        self.changes_of_leader += other.changes_of_leader;
         self.offline_committed += other.offline_committed;
         self.offline_refused += other.offline_refused;
         self.steps_rerun += other.steps_rerun;

@@ -9,7 +9,7 @@ use bdisk_wire::Blob;
 use fastrand::Rng;
 
 use super::workload::PREFIXES;
-use crate::world::{AgentId, Link, duration_in, happens};
+use crate::world::{AgentId, CellSetup, Link, duration_in, happens};
 
 /// How long things go wrong: long enough for a slow transaction to span a gap that cannot be repaired.
 pub(super) const FAULT_PHASE: Duration = Duration::from_secs(3);
@@ -48,6 +48,17 @@ pub(super) enum Fault {
         down: Duration,
     },
     Reload(Box<Schedule>),
+    /// From now on only this cell is in the agent's range.
+    Roam(AgentId, usize),
+    /// A cell, or else the leader, cannot reach the shared store.
+    CutOff(Option<usize>, Duration),
+    CrashCell {
+        cell: usize,
+        down: Duration,
+    },
+    StoreRestart {
+        down: Duration,
+    },
 }
 
 pub(super) struct AgentPlan {
@@ -62,6 +73,8 @@ pub(super) struct Plan {
     pub(super) schedule: Schedule,
     pub(super) encrypted: bool,
     pub(super) longest_sync: Duration,
+    pub(super) other_cells: Vec<CellSetup>,
+    pub(super) log_batches: Option<usize>,
     pub(super) agents: Vec<AgentPlan>,
     pub(super) faults: Vec<(Duration, Fault)>,
 }
@@ -76,8 +89,39 @@ impl Plan {
             schedule: schedule(rng),
             encrypted: happens(rng, 0.25),
             longest_sync: ms(pick(rng, [0, 2, 10, 40])),
+            other_cells: Vec::new(),
+            log_batches: None,
             agents,
             faults,
+        }
+    }
+
+    /// Adds cells with schedules and clocks of their own, and what can go wrong between them.
+    pub(super) fn spread(&mut self, rng: &mut Rng) {
+        let cells = rng.usize(2..=3);
+        let cell = |_| CellSetup {
+            schedule: schedule(rng),
+            clock_lag: ms(pick(rng, [0, 30, 700, 90_000])),
+        };
+        self.other_cells = (1..cells).map(cell).collect();
+        self.log_batches = pick(rng, [None, None, Some(3), Some(20)]);
+        for agent in &mut self.agents {
+            agent.config.cells = pick(rng, [1, cells, cells, cells]);
+            let may_move = agent.config.cells > 1;
+            agent.link.only_cell = Some(rng.usize(..cells)).filter(|_| may_move && rng.bool());
+        }
+        for _ in 0..rng.usize(2..10) {
+            let (agent, cell) = (rng.usize(..self.agents.len()), rng.usize(..cells));
+            let time = duration_in(rng, ms(1)..ms(1600));
+            let fault = match rng.u8(..9) {
+                0..=3 if self.agents[agent].config.cells > 1 => Fault::Roam(AgentId(agent), cell),
+                0..=4 => Fault::CutOff(None, time),
+                5 => Fault::CutOff(Some(cell), time),
+                6 => Fault::PauseServer(time),
+                7 => Fault::CrashCell { cell, down: time },
+                _ => Fault::StoreRestart { down: time / 2 },
+            };
+            self.faults.push((duration_in(rng, Duration::ZERO..FAULT_PHASE), fault));
         }
     }
 }

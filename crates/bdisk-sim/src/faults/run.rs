@@ -66,8 +66,12 @@ pub(super) struct Run {
 impl Run {
     pub(super) fn new(protocol: Protocol, seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let (plan, workload) = (Plan::new(&mut rng), Workload::new(&mut rng));
-        let datagram_bytes = plan.schedule.datagram_bytes;
+        let (mut plan, workload) = (Plan::new(&mut rng), Workload::new(&mut rng));
+        if seed % 3 == 2 {
+            plan.spread(&mut rng);
+        }
+        let others = plan.other_cells.iter().map(|cell| cell.schedule.datagram_bytes);
+        let datagram_bytes = others.fold(plan.schedule.datagram_bytes, usize::max);
         let mut world = World::new(Setup {
             seed: rng.u64(..),
             protocol,
@@ -75,6 +79,8 @@ impl Run {
             rows: workload.rows(),
             encrypted: plan.encrypted,
             sync_time: Duration::ZERO..plan.longest_sync,
+            other_cells: plan.other_cells,
+            log_batches: plan.log_batches,
         });
         for (at, fault) in plan.faults {
             world.set_timer(START + at, Timer::Fault(fault));
@@ -137,7 +143,9 @@ impl Run {
         self.count_server();
         for (core, now) in (0..self.agents.len()).map(|index| self.world.agent(AgentId(index))) {
             self.tally.reloads += core.stats(now).reloads;
+            self.tally.moves += core.stats(now).moves;
         }
+        self.tally.changes_of_leader = self.world.terms().saturating_sub(1);
         self.tally.virtual_ms = self.world.now().since(START).as_millis() as u64;
         Ok(self.tally)
     }
@@ -231,6 +239,13 @@ impl Run {
                 self.datagram_bytes = self.datagram_bytes.max(schedule.datagram_bytes);
                 world.reschedule(*schedule);
             }
+            Fault::Roam(agent, cell) => world.carry(agent, cell),
+            Fault::CutOff(cell, time) => world.cut_off(cell.unwrap_or(world.leader()), now + time),
+            Fault::CrashCell { cell, down } => {
+                world.crash_cell(cell, true);
+                world.set_timer(now + down, Timer::StartServer);
+            }
+            Fault::StoreRestart { down } => world.restart_store(now + down),
         }
     }
 

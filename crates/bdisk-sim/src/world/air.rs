@@ -10,6 +10,7 @@ use bdisk_wire::block::{Header, Shard};
 use super::{AgentId, AtAgent, Due, Event, World, duration_in, happens};
 
 pub(super) struct Datagram {
+    cell: usize,
     header: Header,
     /// On the true clock.
     signed_at: Time,
@@ -19,14 +20,17 @@ pub(super) struct Datagram {
 }
 
 impl<T> World<T> {
-    pub(super) fn multicast(&mut self, bytes: Vec<u8>) {
+    pub(super) fn multicast(&mut self, cell: usize, bytes: Vec<u8>) {
         let header = self.verifier.peek(&bytes).expect("the server's datagram parses");
         self.events.push_back(Event::Aired { header, bytes: bytes.len() });
-        let signed_at = header.sent_at + self.host.clock_lag;
-        let datagram = Rc::new(Datagram { header, signed_at, bytes, shard: OnceCell::new() });
+        let signed_at = header.sent_at + self.hosts[cell].clock_lag;
+        let datagram = Rc::new(Datagram { cell, header, signed_at, bytes, shard: OnceCell::new() });
         let (now, rng) = (self.queue.now(), &mut self.rng);
         for (index, node) in self.agents.iter_mut().enumerate() {
             let link = &node.link;
+            if !link.reaches(cell) {
+                continue;
+            }
             node.lost_last = happens(rng, link.loss) || node.lost_last && happens(rng, link.burst);
             if node.lost_last || now < link.deaf_until {
                 continue;
@@ -45,12 +49,14 @@ impl<T> World<T> {
 
     pub(super) fn hear(&mut self, id: AgentId, datagram: &Datagram) {
         let (now, node) = (self.queue.now(), &mut self.agents[id.0]);
-        if !node.core.interest().covers(&datagram.header) {
+        let (cell, clock) = (datagram.cell, node.clock(now));
+        if !node.core.interest_in(clock, cell).is_some_and(|own| own.covers(&datagram.header)) {
             return;
         }
         let open = || self.verifier.open(&datagram.bytes).expect("the server's datagram verifies");
-        node.core.hear(node.clock(now), datagram.shard.get_or_init(open));
+        node.core.hear_from(clock, cell, datagram.shard.get_or_init(open));
         node.note_delay(
+            cell,
             (datagram.header.epoch, datagram.header.run),
             now.since(datagram.signed_at),
         );

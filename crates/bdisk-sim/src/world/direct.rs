@@ -9,6 +9,7 @@ use bdisk_wire::offline::Ask;
 use bdisk_wire::uplink::Request;
 use bdisk_wire::{Position, Span, decode, encode};
 
+use super::server::Server;
 use super::{Asker, AtServer, Due, World, duration_in};
 
 /// How long the server's threads take over the steps of a transaction.
@@ -28,11 +29,12 @@ impl Host for Instant {
 }
 
 impl<T> World<T> {
-    /// Sends a request that arrives after `delay` at whichever server runs then, if one does. Its answer is an
+    /// Sends a request that arrives after `delay` at any cell, if its server runs then. Its answer is an
     /// [`Event::Direct`](super::Event::Direct) with this tag.
     pub fn send_direct(&mut self, delay: Duration, tag: u64, request: &Request) {
         let request = decode(&encode(request)).expect("the request decodes");
-        self.queue.push(self.now() + delay, Due::Direct(tag, Box::new(request)));
+        let cell = if self.shared.is_some() { self.rng.usize(..self.cells()) } else { 0 };
+        self.queue.push(self.now() + delay, Due::Direct(cell, tag, Box::new(request)));
     }
 
     pub(super) fn ask_desk(core: &mut Core<Asker>, asker: Asker, ask: Ask) {
@@ -40,10 +42,10 @@ impl<T> World<T> {
         core.offline(asker, TicketInfo { name, admin: false, write, lease: true }, ask);
     }
 
-    pub(super) fn start_jobs(&mut self, core: &mut Core<Asker>) {
+    pub(super) fn start_jobs(&mut self, server: Server, core: &mut Core<Asker>) {
         while let Some(job) = core.poll_job() {
             let done_at = self.now() + duration_in(&mut self.rng, JOB_TIME);
-            self.queue.push(done_at, Due::Server(self.host.starts, AtServer::Job(Box::new(job))));
+            self.queue.push(done_at, Due::Server(server, AtServer::Job(core.run(), Box::new(job))));
         }
     }
 }

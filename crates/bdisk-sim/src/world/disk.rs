@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use bdisk_server::store::{Accepted, Batch, Books, RECEIPTS_KEPT, Stored};
 use bdisk_wire::uplink::Point;
-use bdisk_wire::{Blob, Time, Timestamp};
+use bdisk_wire::{Blob, Position, Time, Timestamp};
 
 /// A state of the database.
 pub type Rows = BTreeMap<Blob, Stored>;
@@ -106,10 +106,22 @@ impl Disk {
         self.last = batch.last;
     }
 
-    /// The server now knows of all that is here.
-    pub(super) fn reveal(&mut self, now: Time) {
+    /// A server now knows of all that is here up to `through`.
+    pub(super) fn reveal(&mut self, now: Time, through: Position) {
         let unknown = self.commits_mut().iter_mut().rev().take_while(|c| c.known_at.is_none());
-        unknown.for_each(|commit| commit.known_at = Some(now));
+        unknown.filter(|c| c.point().position <= through).for_each(|c| c.known_at = Some(now));
+    }
+
+    pub(super) fn commits(&self, after: Position, through: Position) -> Vec<Accepted> {
+        let index = |position: Position| (position.0 - self.epoch().start.position.0) as usize;
+        self.epoch().commits[index(after)..index(through)]
+            .iter()
+            .map(|c| c.accepted.clone())
+            .collect()
+    }
+
+    pub(super) fn all_rows(&self) -> Vec<(Blob, Stored)> {
+        self.rows.clone().into_iter().collect()
     }
 
     pub(super) fn books(&self) -> Books {

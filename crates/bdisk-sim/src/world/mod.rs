@@ -1,4 +1,4 @@
-//! One real server core and any number of real agent cores, with virtual time, network and disk between them.
+//! Real server cores, one unless the setup has more cells, and any number of real agent cores, with virtual time, network and disk between them.
 //!
 //! The world plays the drivers. Its user plays the applications, and whatever goes wrong:
 //!
@@ -25,13 +25,14 @@
 //! ```
 
 mod air;
+mod cells;
 mod direct;
 mod disk;
 pub(crate) mod queue;
 mod server;
 mod uplink;
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
@@ -39,6 +40,7 @@ use std::time::Duration;
 use bdisk_agent::internals::{Config, Core};
 use bdisk_schedule::Schedule;
 use bdisk_server::core::Job;
+use bdisk_server::store::Look;
 use bdisk_txn::Protocol;
 use bdisk_wire::block::{Header, Verifier, public_key};
 use bdisk_wire::uplink::{Reply, Request};
@@ -46,10 +48,11 @@ use bdisk_wire::{Blob, Time};
 use fastrand::Rng;
 
 use self::air::Datagram;
+use self::cells::SharedStore;
 pub use self::disk::{Disk, Durable, Epoch, Rows};
 use self::queue::Queue;
 pub use self::server::Asker;
-use self::server::Host;
+use self::server::{Host, Server};
 use self::uplink::{Connection, ToAgent, ToServer};
 
 /// When a world begins, on the server's clock.
@@ -74,6 +77,19 @@ pub struct Setup {
     pub encrypted: bool,
     /// How long the disk takes to sync a batch.
     pub sync_time: Range<Duration>,
+    /// Further cells. With any, all share a store.
+    pub other_cells: Vec<CellSetup>,
+    /// How many batches the log of that store keeps; `None` for all.
+    pub log_batches: Option<usize>,
+}
+
+/// A cell beside the first.
+#[derive(Clone, Debug, Default)]
+pub struct CellSetup {
+    /// What it airs.
+    pub schedule: Schedule,
+    /// How far its clock is behind that of the first.
+    pub clock_lag: Duration,
 }
 
 /// The network between one agent and the server. The default is perfect.
@@ -97,6 +113,14 @@ pub struct Link {
     pub deaf_until: Time,
     /// No connection can be made before this time.
     pub unreachable_until: Time,
+    /// The one cell that is in range; `None` for all.
+    pub only_cell: Option<usize>,
+}
+
+impl Link {
+    fn reaches(&self, cell: usize) -> bool {
+        self.only_cell.is_none_or(|only| only == cell)
+    }
 }
 
 /// Names an agent. They are numbered from 0, as they are added.
@@ -126,9 +150,12 @@ pub enum Event<T> {
 enum Due<T> {
     Timer(T),
     Agent(AgentId, AtAgent<T>),
-    /// For one start of the server, and lost on any other.
-    Server(u64, AtServer),
-    Direct(u64, Box<Request>),
+    /// For one start of a server, and lost on any other.
+    Server(Server, AtServer),
+    /// For whichever server runs in a cell.
+    Direct(usize, u64, Box<Request>),
+    /// From a server to a shared store: a look, or else its batch.
+    Store(Server, Option<Look>),
 }
 
 enum AtAgent<T> {
@@ -142,7 +169,8 @@ enum AtServer {
     Wake,
     Synced,
     Direct(u64, Box<Request>),
-    Job(Box<Job>),
+    Job(u32, Box<Job>),
+    Cell(Box<cells::Message>),
     Uplink(AgentId, u64, ToServer),
 }
 
@@ -153,8 +181,8 @@ struct Node {
     paused_until: Time,
     wake_at: Option<Time>,
     lost_last: bool,
-    /// The latest epoch and run heard from, and the least delay of anything from it.
-    quickest: ((u64, u32), Duration),
+    /// For each cell, the latest epoch and run heard from, and the least delay of anything from it.
+    quickest: BTreeMap<usize, ((u64, u32), Duration)>,
     connection: Option<Connection>,
     connections: u64,
     reconnect_at: Time,
@@ -162,9 +190,13 @@ struct Node {
 }
 
 impl Node {
-    fn note_delay(&mut self, run: (u64, u32), delay: Duration) {
-        if run > self.quickest.0 || run == self.quickest.0 && delay < self.quickest.1 {
-            self.quickest = (run, delay);
+    fn note_delay(&mut self, cell: usize, run: (u64, u32), delay: Duration) {
+        if cell != self.core.cell() {
+            return;
+        }
+        let quickest = self.quickest.entry(cell).or_insert((run, delay));
+        if run > quickest.0 || run == quickest.0 && delay < quickest.1 {
+            *quickest = (run, delay);
         }
     }
 
@@ -177,7 +209,13 @@ impl Node {
 pub struct World<T> {
     queue: Queue<Due<T>>,
     rng: Rng,
-    host: Host,
+    setup: Setup,
+    disk: Disk,
+    /// By cell.
+    hosts: Vec<Host>,
+    shared: Option<SharedStore>,
+    /// How many runs have begun in this epoch.
+    runs: u32,
     verifier: Verifier,
     agents: Vec<Node>,
     /// Agents that were worked on since their uplink was last served.
@@ -187,13 +225,23 @@ pub struct World<T> {
 
 impl<T> World<T> {
     /// A world whose server has just started.
-    pub fn new(setup: Setup) -> Self {
+    pub fn new(mut setup: Setup) -> Self {
         let mut verifier = Verifier::new(public_key(&SIGNING_SEED));
         verifier.add_key(KEY_GENERATION, BROADCAST_KEY);
+        let disk = Disk::new(std::mem::take(&mut setup.rows));
+        let others =
+            setup.other_cells.iter().map(|cell| Host::new(cell.schedule.clone(), cell.clock_lag));
+        let hosts: Vec<_> =
+            [Host::new(setup.schedule.clone(), Duration::ZERO)].into_iter().chain(others).collect();
+        let kept_batches = setup.log_batches.unwrap_or(usize::MAX);
         let mut world = Self {
             queue: Queue::new(START),
             rng: Rng::with_seed(setup.seed),
-            host: Host::new(setup),
+            shared: (hosts.len() > 1).then(|| SharedStore::new(&disk, hosts.len(), kept_batches)),
+            setup,
+            disk,
+            hosts,
+            runs: 0,
             verifier,
             agents: Vec::new(),
             touched: BTreeSet::new(),
@@ -223,7 +271,7 @@ impl<T> World<T> {
             paused_until: START,
             wake_at: None,
             lost_last: false,
-            quickest: ((0, 0), Duration::MAX),
+            quickest: BTreeMap::new(),
             connection: None,
             connections: 0,
             reconnect_at: START,
@@ -252,8 +300,9 @@ impl<T> World<T> {
     }
 
     /// The least time that anything has taken from the server's last run to this agent. Its ages cannot include that.
+    /// Of several cells that it was in, this is the slowest's.
     pub fn quickest(&self, id: AgentId) -> Duration {
-        self.agents[id.0].quickest.1
+        self.agents[id.0].quickest.values().map(|&(_, delay)| delay).max().unwrap_or(Duration::MAX)
     }
 
     /// Stops an agent's process. Its inputs and timers wait.
@@ -283,17 +332,20 @@ impl<T> World<T> {
             }
             let due = self.queue.pop(until)?;
             let paused_until = match &due {
-                Due::Timer(_) => START,
+                Due::Timer(_) | Due::Store(..) => START,
                 Due::Agent(id, _) => self.agents[id.0].paused_until,
-                Due::Server(..) | Due::Direct(..) => self.host.paused_until,
+                Due::Server(Server { cell, .. }, _) | Due::Direct(cell, ..) => {
+                    self.hosts[*cell].paused_until
+                }
             };
             match due {
                 _ if self.now() < paused_until => self.queue.push(paused_until, due),
                 Due::Timer(token) => return Some(Event::Timer(token)),
                 Due::Agent(id, due) => self.at_agent(id, due),
-                Due::Server(start, due) => self.at_server(start, due),
-                Due::Direct(tag, request) => {
-                    self.at_server(self.host.starts, AtServer::Direct(tag, request));
+                Due::Server(server, due) => self.at_server(server, due),
+                Due::Store(server, look) => self.at_store(server, look),
+                Due::Direct(cell, tag, request) => {
+                    self.at_server(self.server_of(cell), AtServer::Direct(tag, request));
                 }
             }
         }

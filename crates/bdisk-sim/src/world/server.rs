@@ -1,4 +1,4 @@
-//! The server's host: its driver, and what can happen to it.
+//! A server's host: its driver, and what can happen to it.
 
 use std::time::Duration;
 
@@ -11,8 +11,8 @@ use bdisk_wire::{Time, decode, encode};
 
 use super::uplink::{ToAgent, ToServer};
 use super::{
-    AgentId, AtServer, BROADCAST_KEY, Disk, Due, Event, KEY_GENERATION, SIGNING_SEED, START, Setup,
-    World, duration_in,
+    AgentId, AtServer, BROADCAST_KEY, Disk, Due, Event, KEY_GENERATION, SIGNING_SEED, START, World,
+    duration_in,
 };
 
 /// Who waits for an answer.
@@ -21,33 +21,37 @@ pub struct Asker {
     /// The agent and its connection, unless the request was direct.
     via: Option<(AgentId, u64)>,
     tag: u64,
+    /// The server that the request came to first.
+    pub(super) entry: Server,
+}
+
+/// One start of the server of one cell.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Server {
+    pub(super) cell: usize,
+    start: u64,
 }
 
 pub(super) struct Host {
-    setup: Setup,
-    disk: Disk,
-    core: Option<Core<Asker>>,
-    pub(super) starts: u64,
-    /// Starts within the epoch.
-    run: u32,
+    pub(super) schedule: Schedule,
+    pub(super) core: Option<Core<Asker>>,
+    starts: u64,
     /// How far its clock is behind the true time.
     pub(super) clock_lag: Duration,
     pub(super) paused_until: Time,
     wake_at: Option<Time>,
-    unsynced: Option<Batch>,
+    pub(super) unsynced: Option<Batch>,
     /// The next sync fails; whether its batch reaches the disk all the same.
-    failure: Option<bool>,
+    pub(super) failure: Option<bool>,
 }
 
 impl Host {
-    pub(super) fn new(mut setup: Setup) -> Self {
+    pub(super) fn new(schedule: Schedule, clock_lag: Duration) -> Self {
         Self {
-            disk: Disk::new(std::mem::take(&mut setup.rows)),
-            setup,
+            schedule,
             core: None,
             starts: 0,
-            run: 0,
-            clock_lag: Duration::ZERO,
+            clock_lag,
             paused_until: START,
             wake_at: None,
             unsynced: None,
@@ -56,185 +60,235 @@ impl Host {
     }
 }
 
+/// Where there are several cells, "the server" is the one that began the last term.
 impl<T> World<T> {
     /// The server, if it runs.
     pub fn server(&self) -> Option<&Core<Asker>> {
-        self.host.core.as_ref()
+        self.cell(self.leader())
+    }
+
+    /// The server of a cell, if it runs.
+    pub fn cell(&self, cell: usize) -> Option<&Core<Asker>> {
+        self.hosts[cell].core.as_ref()
+    }
+
+    /// How many cells there are.
+    pub fn cells(&self) -> usize {
+        self.hosts.len()
     }
 
     /// What is durable.
     pub fn disk(&self) -> &Disk {
-        &self.host.disk
+        &self.disk
     }
 
     /// Whether a batch is on its way to the disk.
     pub fn is_syncing(&self) -> bool {
-        self.host.unsynced.is_some()
+        self.hosts[self.leader()].unsynced.as_ref().is_some_and(|batch| !batch.is_empty())
     }
 
-    /// Starts the server from its disk, unless it runs.
-    pub fn start_server(&mut self) {
-        let (now, host) = (self.queue.now(), &mut self.host);
-        if host.core.is_some() {
-            return;
-        }
-        host.starts += 1;
-        host.run += 1;
-        host.disk.reveal(now);
-        let protocol = bdisk_txn::Protocol::ALL.iter().position(|p| *p == host.setup.protocol);
-        let run = Run {
+    pub(super) fn server_of(&self, cell: usize) -> Server {
+        Server { cell, start: self.hosts[cell].starts }
+    }
+
+    pub(super) fn clock_of(&self, cell: usize) -> Time {
+        self.now() - self.hosts[cell].clock_lag
+    }
+
+    /// What the server's clock says.
+    pub fn server_clock(&self) -> Time {
+        self.clock_of(self.leader())
+    }
+
+    pub(super) fn next_run(&mut self) -> Run {
+        self.runs += 1;
+        Run {
             signing_seed: SIGNING_SEED,
-            protocol: protocol.expect("every protocol is listed") as u8,
-            epoch: host.disk.epoch().number,
-            number: host.run,
+            protocol: self.setup.protocol as u8,
+            epoch: self.disk.epoch().number,
+            number: self.runs,
             salt: self.rng.u64(..).to_be_bytes(),
-        };
-        let mut core = Core::new(
-            now - host.clock_lag,
-            &run,
-            host.setup.schedule.clone(),
-            host.disk.books(),
-            host.disk.rows().clone().into_iter().collect(),
-        );
-        if host.setup.encrypted {
-            core.encrypt(KEY_GENERATION, &BROADCAST_KEY);
         }
-        host.core = Some(core);
-        self.wake_server(now);
+    }
+
+    /// Starts every server that does not run, from the disk.
+    pub fn start_server(&mut self) {
+        for cell in 0..self.cells() {
+            if self.cell(cell).is_some() {
+                continue;
+            }
+            self.hosts[cell].starts += 1;
+            self.disk.reveal(self.now(), self.disk.last().position);
+            let (run, clock) = (self.next_run(), self.clock_of(cell));
+            let schedule = self.hosts[cell].schedule.clone();
+            let mut core = match self.shared {
+                Some(_) => Core::follower(clock, &run, schedule, self.load(cell)),
+                None => Core::new(clock, &run, schedule, self.disk.books(), self.disk.all_rows()),
+            };
+            if self.setup.encrypted {
+                core.encrypt(KEY_GENERATION, &BROADCAST_KEY);
+            }
+            self.hosts[cell].core = Some(core);
+            self.wake_server(cell, self.now());
+        }
     }
 
     /// Kills the server. A batch that it was syncing reaches the disk or not. Agents notice within their link's
     /// lateness.
     pub fn crash_server(&mut self, keep_unsynced: bool) {
-        let host = &mut self.host;
-        if let Some(batch) = host.unsynced.take().filter(|_| keep_unsynced) {
-            host.disk.write(&batch);
+        self.crash_cell(self.leader(), keep_unsynced);
+    }
+
+    /// As [`crash_server`](Self::crash_server), for any cell.
+    pub fn crash_cell(&mut self, cell: usize, keep_unsynced: bool) {
+        if let Some(batch) = self.hosts[cell].unsynced.take().filter(|_| keep_unsynced) {
+            match self.shared {
+                Some(_) => _ = self.write_fenced(cell, &batch),
+                None => self.disk.write(&batch),
+            }
         }
+        let host = &mut self.hosts[cell];
         (host.core, host.wake_at, host.failure, host.paused_until) = (None, None, None, START);
-        for id in (0..self.agents.len()).map(AgentId) {
-            let link = &self.agents[id.0].link;
-            let noticed = duration_in(&mut self.rng, link.latency..link.latency + link.lateness);
-            self.break_connection(id, self.now() + noticed);
-        }
+        self.leave_store(cell);
+        self.hang_up(cell);
     }
 
     /// Kills the server and sets its clock back, which a running one would not follow.
     pub fn set_clock_back(&mut self, by: Duration) {
         self.crash_server(false);
-        self.host.clock_lag += by;
-    }
-
-    /// What the server's clock says.
-    pub fn server_clock(&self) -> Time {
-        self.now() - self.host.clock_lag
+        let leader = self.leader();
+        self.hosts[leader].clock_lag += by;
     }
 
     /// Tells the server to take no more commits, and to report and seal the rest.
     pub fn close_server(&mut self) {
-        self.host.core.iter_mut().for_each(Core::close);
+        let leader = self.leader();
+        self.hosts[leader].core.iter_mut().for_each(Core::close);
     }
 
-    /// Kills the server, and replaces its disk by a backup that lacks the last `lost` commits.
+    /// Kills every server, and replaces the disk by a backup that lacks the last `lost` commits.
     pub fn restore(&mut self, lost: usize) {
-        self.crash_server(false);
-        self.host.disk.restore(lost);
-        self.host.run = 0;
+        (0..self.cells()).for_each(|cell| self.crash_cell(cell, false));
+        self.disk.restore(lost);
+        self.runs = 0;
+        self.shared.iter_mut().for_each(|store| store.restore(&self.disk));
     }
 
     /// Stops the server's process. Its inputs wait.
     pub fn pause_server(&mut self, until: Time) {
-        self.host.paused_until = self.host.paused_until.max(until);
+        let leader = self.leader();
+        self.hosts[leader].paused_until = self.hosts[leader].paused_until.max(until);
     }
 
     /// Makes the next sync of this run fail. Its batch reaches the disk or not.
     pub fn fail_store(&mut self, keep_batch: bool) {
-        self.host.failure = Some(keep_batch);
+        let leader = self.leader();
+        self.hosts[leader].failure = Some(keep_batch);
     }
 
     /// Loads another schedule, for this run and later ones.
     pub fn reschedule(&mut self, schedule: Schedule) {
-        let now = self.now();
-        self.host.setup.schedule = schedule.clone();
-        if let Some(core) = &mut self.host.core {
-            core.reschedule(now - self.host.clock_lag, schedule);
-            self.wake_server(now);
+        let (leader, clock) = (self.leader(), self.server_clock());
+        self.hosts[leader].schedule = schedule.clone();
+        if let Some(core) = &mut self.hosts[leader].core {
+            core.reschedule(clock, schedule);
+            self.wake_server(leader, self.now());
         }
     }
 
-    fn wake_server(&mut self, at: Time) {
-        if self.host.wake_at.is_none_or(|planned| at < planned) {
-            self.host.wake_at = Some(at);
-            self.queue.push(at, Due::Server(self.host.starts, AtServer::Wake));
+    fn wake_server(&mut self, cell: usize, at: Time) {
+        if self.hosts[cell].wake_at.is_none_or(|planned| at < planned) {
+            self.hosts[cell].wake_at = Some(at);
+            self.queue.push(at, Due::Server(self.server_of(cell), AtServer::Wake));
         }
     }
 
-    pub(super) fn at_server(&mut self, start: u64, due: AtServer) {
-        let now = self.now();
-        let Some(mut core) = self.host.core.take_if(|_| start == self.host.starts) else { return };
+    pub(super) fn at_server(&mut self, server: Server, due: AtServer) {
+        let (now, cell, is_current) =
+            (self.now(), server.cell, server == self.server_of(server.cell));
+        let Some(mut core) = self.hosts[cell].core.take_if(|_| is_current) else { return };
+        let asker = |via, tag| Asker { via, tag, entry: server };
         match due {
-            AtServer::Wake => _ = self.host.wake_at.take_if(|at| *at <= now),
-            AtServer::Direct(tag, request) => {
-                self.dispatch(&mut core, Asker { via: None, tag }, *request);
-            }
-            AtServer::Job(job) => core.job_done(core.run(), job.run(super::direct::Instant)),
+            AtServer::Wake => _ = self.hosts[cell].wake_at.take_if(|at| *at <= now),
+            AtServer::Direct(tag, request) => self.admit(&mut core, asker(None, tag), *request),
+            AtServer::Job(run, job) => core.job_done(run, job.run(super::direct::Instant)),
             AtServer::Synced => self.finish_sync(&mut core),
+            AtServer::Cell(message) => self.at_cell(cell, &mut core, *message),
             AtServer::Uplink(agent, connection, ToServer::Hello) => {
                 let welcome = Welcome {
                     version: VERSION,
-                    epoch: self.host.disk.epoch().number,
-                    run: self.host.run,
+                    epoch: self.disk.epoch().number,
+                    run: core.run(),
                     position: core.durable().position,
-                    time: self.server_clock(),
+                    time: self.clock_of(cell),
                     key_generation: KEY_GENERATION,
                     key: BROADCAST_KEY,
-                    protocol: self.host.setup.protocol as u8,
+                    protocol: self.setup.protocol as u8,
                 };
                 self.send_to_agent(agent, connection, ToAgent::Welcome(now, encode(&welcome)));
             }
             AtServer::Uplink(agent, connection, ToServer::Request(bytes)) => {
                 let Tagged { tag, body } = decode(&bytes).expect("the agent's request decodes");
-                self.dispatch(&mut core, Asker { via: Some((agent, connection)), tag }, body);
+                self.admit(&mut core, asker(Some((agent, connection)), tag), body);
             }
         }
-        self.drain(&mut core);
-        self.host.core = Some(core);
+        self.drain(cell, &mut core);
+        self.hosts[cell].core = Some(core);
     }
 
     fn finish_sync(&mut self, core: &mut Core<Asker>) {
-        let (now, host) = (self.queue.now(), &mut self.host);
+        let (now, host) = (self.queue.now(), &mut self.hosts[0]);
         let batch = host.unsynced.take().expect("a sync was begun");
         if host.failure != Some(false) {
-            host.disk.write(&batch);
+            self.disk.write(&batch);
         }
         if host.failure.is_some() {
             core.store_failed("the disk has failed".into());
         } else {
-            host.disk.reveal(now);
+            self.disk.reveal(now, batch.last.position);
             core.stored(now - host.clock_lag, batch);
         }
     }
 
-    fn dispatch(&mut self, core: &mut Core<Asker>, asker: Asker, request: Request) {
+    fn admit(&mut self, core: &mut Core<Asker>, asker: Asker, request: Request) {
+        if request.is_for_leader() && !core.is_leading() {
+            self.forward(asker, request);
+        } else {
+            self.dispatch(asker.entry.cell, core, asker, request);
+        }
+    }
+
+    pub(super) fn dispatch(
+        &mut self,
+        cell: usize,
+        core: &mut Core<Asker>,
+        asker: Asker,
+        request: Request,
+    ) {
+        let clock = self.clock_of(cell);
         let reply = match request {
-            Request::Commit(commit) => return core.commit(self.server_clock(), asker, commit),
-            Request::Lock(lock) => return core.lock(self.server_clock(), asker, lock),
+            Request::Commit(commit) => return core.commit(clock, asker, commit),
+            Request::Lock(lock) => return core.lock(clock, asker, lock),
             Request::Release(holder) => {
                 core.release(holder);
                 Reply::Done
             }
-            Request::Pull(range) => core.pull(self.server_clock(), &range),
+            Request::Pull(range) => core.pull(clock, &range),
             Request::Offline(ask) => return Self::ask_desk(core, asker, ask),
             Request::Sync => return core.sync(asker),
             Request::Repair { after, through } => {
-                core.repair(self.server_clock(), after, through);
+                core.repair(clock, after, through);
                 Reply::Done
             }
             other => unreachable!("an agent's core never asks {other:?}"),
         };
-        self.answer(asker, reply);
+        self.answer(cell, asker, reply);
     }
 
-    fn answer(&mut self, asker: Asker, body: Reply) {
+    pub(super) fn answer(&mut self, cell: usize, asker: Asker, body: Reply) {
+        if cell != asker.entry.cell {
+            return self.pass_back(asker, body);
+        }
         let Some((agent, connection)) = asker.via else {
             return self.events.push_back(Event::Direct(asker.tag, body));
         };
@@ -243,24 +297,31 @@ impl<T> World<T> {
         self.events.push_back(Event::Answered(agent, reply.body));
     }
 
-    fn drain(&mut self, core: &mut Core<Asker>) {
-        let (now, clock) = (self.now(), self.server_clock());
+    fn drain(&mut self, cell: usize, core: &mut Core<Asker>) {
+        let (now, clock, server) = (self.now(), self.clock_of(cell), self.server_of(cell));
         if let Some(batch) = core.poll_batch(clock) {
-            self.host.unsynced = Some(batch);
-            let synced_at = now + duration_in(&mut self.rng, self.host.setup.sync_time.clone());
-            self.queue.push(synced_at, Due::Server(self.host.starts, AtServer::Synced));
+            self.hosts[cell].unsynced = Some(batch);
+            let synced_at = now + duration_in(&mut self.rng, self.setup.sync_time.clone());
+            self.queue.push(
+                synced_at,
+                match self.shared {
+                    Some(_) => Due::Store(server, None),
+                    None => Due::Server(server, AtServer::Synced),
+                },
+            );
+        } else if let Some(look) = core.poll_look(clock) {
+            self.queue.push(self.after_backbone(), Due::Store(server, Some(look)));
         }
-        self.start_jobs(core);
+        self.start_jobs(server, core);
         while let Some(transmit) = core.poll_transmit(clock) {
             for datagram in transmit.datagrams.chunks(transmit.datagram_len) {
-                self.multicast(datagram.to_vec());
+                self.multicast(cell, datagram.to_vec());
             }
         }
         while let Some((asker, reply)) = core.poll_reply() {
-            self.answer(asker, reply);
+            self.answer(cell, asker, reply);
         }
-        self.wake_server(
-            now + core.next_deadline(clock).since(clock).max(Duration::from_micros(1)),
-        );
+        let pause = core.next_deadline(clock).since(clock).max(Duration::from_micros(1));
+        self.wake_server(cell, now + pause);
     }
 }

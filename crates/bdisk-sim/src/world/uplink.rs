@@ -5,10 +5,13 @@ use std::time::Duration;
 use bdisk_wire::uplink::Welcome;
 use bdisk_wire::{Time, decode, encode};
 
-use super::{AgentId, AtAgent, AtServer, Due, World, duration_in, happens};
+use super::server::Server;
+use super::{AgentId, AtAgent, AtServer, Due, Node, World, duration_in, happens};
 
 const RECONNECT_PAUSE: std::ops::Range<Duration> =
     Duration::from_millis(1)..Duration::from_millis(40);
+/// How long TCP takes to give up on a peer that has vanished.
+const PEER_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(super) enum ToServer {
     Hello,
@@ -24,8 +27,7 @@ pub(super) enum ToAgent {
 
 pub(super) struct Connection {
     number: u64,
-    /// The start of the server that it leads to.
-    start: u64,
+    server: Server,
     asked_at: Time,
     is_open: bool,
     /// Nothing more arrives before these times.
@@ -61,11 +63,37 @@ impl<T> World<T> {
         }
     }
 
+    /// Ends the connections to a cell, and those that lead to it through another. Agents notice within their
+    /// link's lateness.
+    pub(super) fn hang_up(&mut self, cell: usize) {
+        for id in (0..self.agents.len()).map(AgentId) {
+            let Node { link, connection, .. } = &self.agents[id.0];
+            let entry = connection.as_ref().map(|connection| connection.server.cell);
+            let noticed = duration_in(&mut self.rng, link.latency..link.latency + link.lateness);
+            if entry.is_some_and(|entry| entry == cell || self.leader_of(entry) == Some(cell)) {
+                self.break_connection(id, self.now() + noticed);
+            }
+        }
+    }
+
+    /// Takes an agent out of the range of every cell but one. It is not told.
+    pub fn carry(&mut self, id: AgentId, cell: usize) {
+        self.agents[id.0].link.only_cell = Some(cell);
+        if self.agents[id.0].connection.as_ref().is_some_and(|c| c.server.cell != cell) {
+            self.stall_replies(id, Time(u64::MAX));
+            self.stall_requests(id, self.now() + self.agents[id.0].link.lateness);
+            self.break_connection(id, self.now() + PEER_TIMEOUT);
+        }
+    }
+
     /// What the agent's driver does after any call.
     pub(super) fn serve_uplink(&mut self, id: AgentId) {
         let (now, node) = (self.queue.now(), &mut self.agents[id.0]);
         let clock = node.clock(now);
-        node.connection.take_if(|connection| connection.is_open && !node.core.is_connected());
+        node.connection.take_if(|connection| {
+            connection.server.cell != node.core.cell()
+                || connection.is_open && !node.core.is_connected()
+        });
         if node.connection.is_none() && now >= node.reconnect_at && node.core.wants_uplink(clock) {
             self.connect(id);
         }
@@ -94,17 +122,19 @@ impl<T> World<T> {
     }
 
     fn connect(&mut self, id: AgentId) {
+        let server = self.server_of(self.agents[id.0].core.cell());
         let (now, node) = (self.queue.now(), &mut self.agents[id.0]);
         node.connections += 1;
         node.connection = Some(Connection {
             number: node.connections,
-            start: self.host.starts,
+            server,
             asked_at: node.clock(now),
             is_open: false,
             requests_from: now,
             replies_from: now,
         });
-        if now < node.link.unreachable_until || self.server().is_none() {
+        let is_unreachable = now < node.link.unreachable_until || !node.link.reaches(server.cell);
+        if is_unreachable || self.cell(server.cell).is_none() {
             let refused_at = now + 2 * self.agents[id.0].link.latency;
             self.break_connection(id, refused_at);
         } else {
@@ -118,7 +148,7 @@ impl<T> World<T> {
         connection.requests_from =
             connection.requests_from.max(self.queue.now() + node.link.latency);
         let arrival = AtServer::Uplink(id, connection.number, message);
-        self.queue.push(connection.requests_from, Due::Server(connection.start, arrival));
+        self.queue.push(connection.requests_from, Due::Server(connection.server, arrival));
     }
 
     pub(super) fn send_to_agent(&mut self, id: AgentId, number: u64, message: ToAgent) {
@@ -141,7 +171,8 @@ impl<T> World<T> {
                 let welcome: Welcome = decode(&bytes).expect("the welcome decodes");
                 connection.is_open = true;
                 node.core.connected(clock, connection.asked_at, &welcome);
-                node.note_delay((welcome.epoch, welcome.run), now.since(made_at));
+                let cell = connection.server.cell;
+                node.note_delay(cell, (welcome.epoch, welcome.run), now.since(made_at));
                 node.reconnect_at = now + RECONNECT_PAUSE.start;
             }
             ToAgent::Reply(bytes) => {

@@ -13,6 +13,7 @@ fn the_first_seeds_pass_and_reach_the_rare_paths() {
         ![committed_locally, unknown, dated_back, duplicates, reloads].contains(&0),
         "{total:?}"
     );
+    assert!(total.moves > 0 && total.changes_of_leader > 0, "{total:?}");
     let Tally { offline_committed, offline_refused, steps_rerun, leases, .. } = total;
     assert!(![offline_committed, offline_refused, steps_rerun, leases].contains(&0), "{total:?}");
 }

@@ -1,5 +1,6 @@
 //! The history checker, and scenarios in virtual time.
 
+mod cells;
 mod clock;
 mod experiments;
 mod faults;

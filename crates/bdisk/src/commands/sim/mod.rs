@@ -86,6 +86,7 @@ fn print(summary: &Summary, out: Output) -> anyhow::Result<()> {
         "{} of {seeds} seeds passed with {protocol}, in {} s of virtual time\n\
          transactions: {} committed, {} committed locally, {} failed, {} unknown\n\
          on the way:   {} dated back, {} duplicates, {} reloads, {} watch events, {} datagrams\n\
+         cells:        {} changes of leader, {} moves\n\
          offline:      {} committed, {} refused, {} steps run again, {} leases",
         seeds - violations,
         tally.virtual_ms / 1000,
@@ -98,6 +99,8 @@ fn print(summary: &Summary, out: Output) -> anyhow::Result<()> {
         tally.reloads,
         tally.watch_events,
         tally.datagrams,
+        tally.changes_of_leader,
+        tally.moves,
         tally.offline_committed,
         tally.offline_refused,
         tally.steps_rerun,

@@ -1,0 +1,270 @@
+//! Several cells: the store that they share, with its lock, its terms and its log, and the way between them.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bdisk_server::core::{Core, Finding, Snapshot};
+use bdisk_server::store::{Batch, Look, Tail};
+use bdisk_wire::uplink::{RefusalKind, Reply, Request};
+use bdisk_wire::{Position, Time, Timestamp};
+
+use super::server::Server;
+use super::{Asker, AtServer, Disk, Due, World};
+
+/// One way between two cells, or a cell and the store.
+const BACKBONE: Duration = Duration::from_micros(500);
+/// How long the store lets a silent leader keep its lock. The real one waits longer, which a seed has no time for.
+const IDLE_TIMEOUT: Duration = Duration::from_millis(400);
+
+/// The run in which a server leads.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Term {
+    server: Server,
+    run: u32,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Member {
+    /// The last term that it has been told of.
+    term: Option<Term>,
+    /// Nothing passes between it and the store before this.
+    cut_off_until: Time,
+}
+
+pub(super) struct SharedStore {
+    term: Option<Term>,
+    /// The cell that holds the leader's lock, and when it last came to the store.
+    lock: Option<(usize, Time)>,
+    seal: Timestamp,
+    /// By the position that each batch follows: the one that it leads to, and its seal.
+    log: BTreeMap<Position, (Position, Timestamp)>,
+    kept_batches: usize,
+    members: Vec<Member>,
+    terms: u64,
+}
+
+/// What reaches a cell from the store or from another cell.
+pub(super) enum Message {
+    News,
+    Found(Finding, Option<Term>),
+    /// With the batch, if it passed the fence.
+    Written(Option<Batch>),
+    Forwarded {
+        run: u32,
+        asker: Asker,
+        request: Request,
+    },
+    Answer(Asker, Reply),
+}
+
+impl SharedStore {
+    pub(super) fn new(disk: &Disk, cells: usize, kept_batches: usize) -> Self {
+        Self {
+            term: None,
+            lock: None,
+            seal: disk.last().timestamp,
+            log: BTreeMap::new(),
+            kept_batches,
+            members: vec![Member::default(); cells],
+            terms: 0,
+        }
+    }
+
+    pub(super) fn restore(&mut self, disk: &Disk) {
+        *self =
+            Self { terms: self.terms, ..Self::new(disk, self.members.len(), self.kept_batches) };
+    }
+
+    /// `None` if the log does not reach back that far.
+    fn tail(&self, disk: &Disk, look: Look) -> Option<Tail> {
+        let mut tail = Tail { last: disk.last(), ..Tail::default() };
+        if look.after < tail.last.position && !self.log.contains_key(&look.after) {
+            return None;
+        }
+        // A batch counts for about what the real log takes it for.
+        for (&after, &(through, seal)) in
+            self.log.range(look.after..).take(look.bytes.div_ceil(4096))
+        {
+            tail.commits.extend(disk.commits(after, through));
+            tail.seal = seal;
+        }
+        if tail.reaches_end(look) {
+            tail.seal = self.seal;
+        }
+        Some(tail)
+    }
+}
+
+impl<T> World<T> {
+    /// The cell whose server began the last term.
+    pub fn leader(&self) -> usize {
+        self.shared.as_ref().and_then(|store| store.term).map_or(0, |term| term.server.cell)
+    }
+
+    /// How many terms have begun on a shared store.
+    pub fn terms(&self) -> u64 {
+        self.shared.as_ref().map_or(0, |store| store.terms)
+    }
+
+    /// Holds up all between a cell and the shared store. Its air and its uplinks go on.
+    pub fn cut_off(&mut self, cell: usize, until: Time) {
+        let member = &mut self.store().members[cell];
+        member.cut_off_until = member.cut_off_until.max(until);
+    }
+
+    /// Kills the shared store, which loses its lock and the seals that came without a commit.
+    pub fn restart_store(&mut self, back_at: Time) {
+        (0..self.cells()).for_each(|cell| self.cut_off(cell, back_at));
+        let store = self.store();
+        store.lock = None;
+        store.seal = store.log.last_key_value().map_or(store.seal, |(_, &(_, seal))| seal);
+    }
+
+    fn store(&mut self) -> &mut SharedStore {
+        self.shared.as_mut().expect("the world has several cells")
+    }
+
+    pub(super) fn after_backbone(&self) -> Time {
+        self.now() + BACKBONE
+    }
+
+    fn send_to_cell(&mut self, server: Server, message: Message) {
+        self.queue
+            .push(self.after_backbone(), Due::Server(server, AtServer::Cell(Box::new(message))));
+    }
+
+    /// A cell's connection to the store has ended.
+    pub(super) fn leave_store(&mut self, cell: usize) {
+        if let Some(store) = &mut self.shared {
+            store.lock.take_if(|(holder, _)| *holder == cell);
+            store.members[cell].term = None;
+        }
+    }
+
+    /// The cell that `cell` sends commits to.
+    pub(super) fn leader_of(&self, cell: usize) -> Option<usize> {
+        Some(self.shared.as_ref()?.members[cell].term?.server.cell)
+    }
+
+    pub(super) fn load(&mut self, cell: usize) -> Snapshot {
+        let (taken_at, last, rows) = (self.clock_of(cell), self.disk.last(), self.disk.all_rows());
+        let store = self.store();
+        store.members[cell].term = store.term;
+        Snapshot { taken_at, last, seal: store.seal, rows }
+    }
+
+    /// A look reaches the store, or else the server's batch.
+    pub(super) fn at_store(&mut self, server: Server, look: Option<Look>) {
+        let (now, cell) = (self.now(), server.cell);
+        if server != self.server_of(cell) || self.cell(cell).is_none() {
+            return;
+        }
+        let until = self.store().members[cell].cut_off_until;
+        if now < until {
+            return self.queue.push(until, Due::Store(server, look));
+        }
+        let message = match look {
+            Some(look) => self.look(server, look),
+            None => {
+                let host = &mut self.hosts[cell];
+                let (batch, failure) =
+                    (host.unsynced.take().expect("it sent one"), host.failure.take());
+                let has_passed = failure != Some(false) && self.write_fenced(cell, &batch);
+                Message::Written(Some(batch).filter(|_| has_passed && failure.is_none()))
+            }
+        };
+        self.send_to_cell(server, message);
+    }
+
+    /// Only the term is checked: a leader must be safe without its lock.
+    pub(super) fn write_fenced(&mut self, cell: usize, batch: &Batch) -> bool {
+        let (now, after) = (self.now(), self.disk.last().position);
+        let store = self.store();
+        if store.term != store.members[cell].term {
+            return false;
+        }
+        store.lock.iter_mut().for_each(|(_, seen_at)| *seen_at = now);
+        let has_news =
+            std::mem::replace(&mut store.seal, batch.seal) < batch.seal || !batch.is_empty();
+        if !batch.commits.is_empty() {
+            store.log.insert(after, (batch.last.position, batch.seal));
+            if store.log.len() > store.kept_batches {
+                store.log.pop_first();
+            }
+        }
+        self.disk.write(batch);
+        for other in (0..self.cells()).filter(|&other| has_news && other != cell) {
+            self.send_to_cell(self.server_of(other), Message::News);
+        }
+        true
+    }
+
+    fn look(&mut self, server: Server, look: Look) -> Message {
+        let (now, store) = (self.queue.now(), self.shared.as_mut().expect("only a follower looks"));
+        store.lock.take_if(|(_, seen_at)| now >= *seen_at + IDLE_TIMEOUT);
+        let (term, is_free) = (store.term, store.lock.is_none());
+        let is_known = term == store.members[server.cell].term;
+        let finding = match store.tail(&self.disk, look) {
+            Some(tail) if is_free && tail.reaches_end(look) => {
+                let (run, books) = (self.next_run(), self.disk.books());
+                let (store, seal) = (self.store(), books.last.timestamp);
+                (store.term, store.lock) =
+                    (Some(Term { server, run: run.number }), Some((server.cell, now)));
+                (store.seal, store.terms) = (seal, store.terms + 1);
+                Finding::Lead(run, Tail { seal, ..tail }, books)
+            }
+            Some(tail) if is_known => Finding::Tail(tail),
+            Some(tail) => Finding::NewLeader(self.next_run(), tail),
+            None => Finding::Reload(self.next_run(), self.load(server.cell)),
+        };
+        Message::Found(finding, self.store().term)
+    }
+
+    pub(super) fn at_cell(&mut self, cell: usize, core: &mut Core<Asker>, message: Message) {
+        let (clock, run) = (self.clock_of(cell), core.run());
+        match message {
+            Message::News => core.hear_of_news(),
+            Message::Found(finding, term) => {
+                core.found(clock, finding);
+                if core.run() != run {
+                    self.hang_up(cell);
+                }
+                self.store().members[cell].term = term;
+            }
+            Message::Written(Some(batch)) => core.stored(clock, batch),
+            Message::Written(None) => {
+                core.resign(clock);
+                self.store().lock.take_if(|(holder, _)| *holder == cell);
+                self.hang_up(cell);
+            }
+            Message::Forwarded { run: meant, asker, request } if meant == run => {
+                self.dispatch(cell, core, asker, request)
+            }
+            Message::Forwarded { asker, .. } => self.answer(cell, asker, no_leader()),
+            Message::Answer(asker, reply) => self.answer(cell, asker, reply),
+        }
+        self.disk.reveal(self.now(), core.durable().position);
+    }
+
+    pub(super) fn forward(&mut self, asker: Asker, request: Request) {
+        let cell = asker.entry.cell;
+        let term = self.store().members[cell].term;
+        let runs = |term: &Term| {
+            term.server == self.server_of(term.server.cell) && self.cell(term.server.cell).is_some()
+        };
+        match term.filter(runs) {
+            Some(Term { server, run }) => {
+                self.send_to_cell(server, Message::Forwarded { run, asker, request })
+            }
+            None => self.answer(cell, asker, no_leader()),
+        }
+    }
+
+    pub(super) fn pass_back(&mut self, asker: Asker, reply: Reply) {
+        self.send_to_cell(asker.entry, Message::Answer(asker, reply));
+    }
+}
+
+fn no_leader() -> Reply {
+    RefusalKind::Busy.because("the cell cannot reach the leader").into()
+}
