@@ -3,6 +3,7 @@
 #![cfg(unix)]
 
 mod backup;
+mod cells;
 mod check;
 mod demo;
 mod doctor;
