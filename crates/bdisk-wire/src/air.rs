@@ -22,10 +22,10 @@ impl Message {
     /// The bytes of this message.
     pub fn encode(&self) -> Vec<u8> {
         match self {
-            Self::Report(report) => codec::encode_after(vec![1], report),
-            Self::Page(page) => codec::encode_after(vec![2], page),
-            Self::Value(value) => codec::encode_after(vec![3], value),
-            Self::Notice(notice) => codec::encode_after(vec![4], notice),
+            Self::Report(report) => codec::encode_after(&[1], report),
+            Self::Page(page) => page.encode(),
+            Self::Value(value) => codec::encode_after(&[3], value),
+            Self::Notice(notice) => codec::encode_after(&[4], notice),
         }
     }
 
@@ -40,7 +40,13 @@ impl Message {
                 }
                 Self::Report(report)
             }
-            2 => Self::Page(codec::decode(fields)?),
+            2 => {
+                let page: Page = codec::decode(fields)?;
+                if !page.rows.is_sorted_by(|a, b| a.key < b.key) {
+                    return Err(Malformed);
+                }
+                Self::Page(page)
+            }
             3 => Self::Value(codec::decode(fields)?),
             4 => Self::Notice(codec::decode(fields)?),
             _ => return Ok(None),
@@ -166,9 +172,9 @@ impl Content {
     }
 }
 
-/// A self-contained piece of the data.
+/// A self-contained piece of the data. The server cuts one from borrowed bytes, as a `Page<&Blob>`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Page {
+pub struct Page<B = Blob> {
     /// What the page is current as of.
     pub stamp: Stamp,
     /// The disk's place in the schedule.
@@ -180,25 +186,45 @@ pub struct Page {
     /// The write timestamp of absence: no key was deleted later than this.
     pub deleted: Timestamp,
     /// The keys, in order.
-    pub rows: Vec<Row>,
+    pub rows: Vec<Row<B>>,
+}
+
+impl<B: Serialize> Page<B> {
+    /// The bytes of this page as a [`Message`].
+    pub fn encode(&self) -> Vec<u8> {
+        codec::encode_after(&[2], self)
+    }
+}
+
+impl Page<&Blob> {
+    /// The same page, owning its bytes.
+    pub fn cloned(self) -> Page {
+        let Self { stamp, disk, speed, range, deleted, rows } = self;
+        let row = |row: Row<&Blob>| Row {
+            key: row.key.clone(),
+            version: row.version,
+            value: row.value.cloned(),
+        };
+        Page { stamp, disk, speed, range, deleted, rows: rows.into_iter().map(row).collect() }
+    }
 }
 
 /// One key of a page.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Row {
+pub struct Row<B = Blob> {
     /// The key.
-    pub key: Blob,
+    pub key: B,
     /// Its WTS.
     pub version: Timestamp,
     /// Its value; `None` where the page only names a key, which is large or on a faster disk.
-    pub value: Option<Blob>,
+    pub value: Option<B>,
 }
 
-impl Row {
+impl<B: AsRef<[u8]>> Row<B> {
     /// The bytes that this row takes in a page.
     pub fn encoded_len(&self) -> usize {
         let varint = |n: u64| (n | 1).ilog2() as usize / 7 + 1;
-        let blob = |bytes: &Blob| varint(bytes.len() as u64) + bytes.len();
+        let blob = |bytes: &B| varint(bytes.as_ref().len() as u64) + bytes.as_ref().len();
         blob(&self.key) + varint(self.version.0) + 1 + self.value.as_ref().map_or(0, blob)
     }
 }

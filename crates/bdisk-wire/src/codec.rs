@@ -15,11 +15,22 @@ pub struct Malformed;
 
 /// The bytes of a message.
 pub fn encode(message: &impl Serialize) -> Vec<u8> {
-    encode_after(Vec::new(), message)
+    encode_after(&[], message)
 }
 
-pub(crate) fn encode_after(prefix: Vec<u8>, message: &impl Serialize) -> Vec<u8> {
-    postcard::to_extend(message, prefix).expect("every sequence in a message knows its length")
+/// Measuring first is cheaper than growing the buffer.
+pub(crate) fn encode_after(prefix: &[u8], message: &impl Serialize) -> Vec<u8> {
+    let mut bytes = vec![0; prefix.len() + encoded_len(message)];
+    let (head, rest) = bytes.split_at_mut(prefix.len());
+    head.copy_from_slice(prefix);
+    postcard::to_slice(message, rest).expect("it was measured");
+    bytes
+}
+
+/// How many bytes [`encode`] would give.
+pub fn encoded_len(message: &impl Serialize) -> usize {
+    postcard::serialize_with_flavor(message, postcard::ser_flavors::Size::default())
+        .expect("every sequence in a message knows its length")
 }
 
 /// Reads a message. Bytes after its end are ignored, so that a later version can append fields.

@@ -18,6 +18,6 @@ mod order;
 pub mod uplink;
 
 pub use blob::Blob;
-pub use codec::{Malformed, decode, encode};
+pub use codec::{Malformed, decode, encode, encoded_len};
 pub use keys::{Edge, KeyRange, Span, bounds};
 pub use order::{CommitId, Position, Time, Timestamp};

@@ -19,6 +19,11 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
+/// It packs values more tightly than the system's and asks for huge pages, which a large replica needs: its lookups
+/// are mostly misses of the cache and the TLB.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// A database on the air: one server broadcasts, any number of agents keep a fresh copy.
 #[derive(Parser)]
 #[command(name = "bdisk", version)]

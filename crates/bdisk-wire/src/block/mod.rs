@@ -18,6 +18,7 @@ mod header;
 mod packer;
 mod pieces;
 mod repair;
+mod shard;
 mod signer;
 mod tree;
 mod unpacker;
@@ -26,10 +27,11 @@ mod verifier;
 
 pub use header::{Header, Lane};
 pub use packer::Packer;
+pub use shard::Shard;
 pub use signer::{Block, Run, Shape, Signer, public_key};
 pub(crate) use tree::digest;
 pub use unpacker::Unpacker;
-pub use verifier::{Shard, Verifier};
+pub use verifier::Verifier;
 
 /// The most shards in a block.
 pub const MAX_SHARDS: usize = 32;

@@ -72,6 +72,7 @@ impl Packer {
         if item.len() > self.room() {
             self.close();
         }
+        self.open.reserve_exact(self.shard_bytes - self.open.len());
         self.open.extend((item.len() as u16).to_be_bytes());
         self.open.extend_from_slice(item);
     }

@@ -1,6 +1,6 @@
 //! Shards into signed datagrams.
 
-use ring::signature::{Ed25519KeyPair, KeyPair};
+use ed25519_dalek::{Signer as _, SigningKey};
 
 use super::cipher::{Cipher, TAG_BYTES};
 use super::tree::{self, HASH_BYTES, Tree};
@@ -60,16 +60,12 @@ pub struct Block {
 
 /// The public key that belongs to a signing seed.
 pub fn public_key(signing_seed: &[u8; 32]) -> [u8; 32] {
-    *key_pair(signing_seed).public_key().as_ref().first_chunk().expect("Ed25519 has 32 bytes")
-}
-
-fn key_pair(seed: &[u8; 32]) -> Ed25519KeyPair {
-    Ed25519KeyPair::from_seed_unchecked(seed).expect("any 32 bytes are a seed")
+    SigningKey::from_bytes(signing_seed).verifying_key().to_bytes()
 }
 
 /// Adds repair shards to a block, then encrypts, numbers and signs it.
 pub struct Signer {
-    key_pair: Ed25519KeyPair,
+    key: SigningKey,
     /// The fields that do not change from block to block.
     template: Header,
     cipher: Option<Cipher>,
@@ -95,7 +91,12 @@ impl Signer {
             repair_shards: 0,
             index: 0,
         };
-        Self { key_pair: key_pair(&run.signing_seed), template, cipher: None, next_number: [0; 3] }
+        Self {
+            key: SigningKey::from_bytes(&run.signing_seed),
+            template,
+            cipher: None,
+            next_number: [0; 3],
+        }
     }
 
     /// Encrypts every later block with this broadcast key, whose generation is above zero.
@@ -151,11 +152,11 @@ impl Signer {
         }
 
         let tree = Tree::new(&leaves);
-        let signature = self.key_pair.sign(&tree::signed_message(tree.root()));
+        let signature = self.key.sign(&tree::signed_message(tree.root())).to_bytes();
         let datagram_len = bytes.len() / shards.len();
         for (index, datagram) in bytes.chunks_exact_mut(datagram_len).enumerate() {
             let (signed, proof) = datagram[Header::BYTES..body_at].split_at_mut(SIGNATURE_BYTES);
-            signed.copy_from_slice(signature.as_ref());
+            signed.copy_from_slice(&signature);
             for (place, hash) in proof.chunks_exact_mut(HASH_BYTES).zip(tree.proof(index)) {
                 place.copy_from_slice(hash);
             }

@@ -1,15 +1,16 @@
 //! The hash tree over the datagrams of a block.
 
-use ring::digest::{Context, SHA256};
+use sha2::{Digest, Sha256};
+
+use super::MAX_SHARDS;
 
 pub(super) const HASH_BYTES: usize = 20;
 pub(super) type Hash = [u8; HASH_BYTES];
 
 /// SHA-256 cut to 160 bits: a forger needs a second preimage, and every datagram carries five hashes.
 pub(crate) fn digest(parts: &[&[u8]]) -> Hash {
-    let mut context = Context::new(&SHA256);
-    parts.iter().for_each(|part| context.update(part));
-    *context.finish().as_ref().first_chunk().expect("SHA-256 has 32 bytes")
+    let hasher = parts.iter().fold(Sha256::new(), Sha256::chain_update);
+    *hasher.finalize().first_chunk().expect("SHA-256 has 32 bytes")
 }
 
 // The first byte keeps a leaf from passing for a node, as in RFC 6962.
@@ -17,7 +18,7 @@ pub(super) fn leaf(header: &[u8], body: &[u8]) -> Hash {
     digest(&[&[0], header, body])
 }
 
-fn node(left: &[u8], right: &[u8]) -> Hash {
+fn node(left: &Hash, right: &Hash) -> Hash {
     digest(&[&[1], left, right])
 }
 
@@ -26,11 +27,23 @@ pub(super) const fn proof_bytes(leaves: usize) -> usize {
     leaves.next_power_of_two().ilog2() as usize * HASH_BYTES
 }
 
-/// The root that `proof` leads to from the leaf at `index`.
-pub(super) fn climb(leaf: Hash, index: usize, proof: &[u8]) -> Hash {
-    proof.chunks_exact(HASH_BYTES).enumerate().fold(leaf, |hash, (level, sibling)| {
-        if (index >> level) & 1 == 0 { node(&hash, sibling) } else { node(sibling, &hash) }
-    })
+/// Follows proofs to their roots. Neighbouring datagrams share most of the way, so it remembers the last node that
+/// it hashed at each level: a block heard in order costs one node a datagram, not five.
+#[derive(Default)]
+pub(super) struct Climber {
+    steps: [Option<([Hash; 2], Hash)>; proof_bytes(MAX_SHARDS) / HASH_BYTES],
+}
+
+impl Climber {
+    /// The root that `proof` leads to from the leaf at `index`.
+    pub(super) fn climb(&mut self, leaf: Hash, index: usize, proof: &[u8]) -> Hash {
+        let levels = proof.as_chunks().0.iter().zip(&mut self.steps).enumerate();
+        levels.fold(leaf, |hash, (level, (&sibling, step))| {
+            let pair = if (index >> level) & 1 == 0 { [hash, sibling] } else { [sibling, hash] };
+            step.take_if(|(known, _)| *known != pair);
+            step.get_or_insert_with(|| (pair, node(&pair[0], &pair[1]))).1
+        })
+    }
 }
 
 /// What the server signs for a block with this root.

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use super::packer::next_item;
 use super::pieces::{Piece, Reassembly};
 use super::repair::Arrivals;
+use super::shard::Memo;
 use super::{Dropped, Lane, Shard};
 use crate::air::Message;
 
@@ -51,8 +52,11 @@ impl Unpacker {
             Lane::Reports | Lane::Repeats => &mut self.report_pieces,
             Lane::Pages => &mut self.page_pieces,
         };
-        let own = (header.index < header.data_shards).then_some(&shard.bytes);
-        rebuilt.iter().chain(own).try_for_each(|shard| unpack(shard, pieces, messages))
+        rebuilt.iter().try_for_each(|shard| unpack(shard, &Memo::default(), pieces, messages))?;
+        if header.index < header.data_shards {
+            unpack(&shard.bytes, &shard.memo, pieces, messages)?;
+        }
+        Ok(())
     }
 
     /// How many lost shards have been rebuilt from repair shards.
@@ -63,16 +67,18 @@ impl Unpacker {
 
 fn unpack(
     mut shard: &[u8],
+    memo: &Memo,
     pieces: &mut Reassembly,
     messages: &mut Vec<Message>,
 ) -> Result<(), Dropped> {
-    while let Some(item) = next_item(&mut shard)? {
+    for number in 0.. {
+        let Some(item) = next_item(&mut shard)? else { break };
         let message = if item[0] == Piece::KIND {
             let piece = Piece::parse(item).ok_or(Dropped::Malformed)?;
             let Some(whole) = pieces.push(&piece)? else { continue };
-            Message::decode(&whole)
+            memo.decode(number, &whole)
         } else {
-            Message::decode(item)
+            memo.decode(number, item)
         };
         messages.extend(message.map_err(|_| Dropped::Malformed)?);
     }

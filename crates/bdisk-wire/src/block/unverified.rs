@@ -18,7 +18,7 @@ pub fn shard_without_checking_signature(datagram: &[u8]) -> Result<Shard, Droppe
     let header = Header::parse(datagram)?;
     let body = body(&header, datagram).ok_or(Dropped::Malformed)?;
     match header.key_generation {
-        0 => Ok(Shard { header, bytes: body.into() }),
+        0 => Ok(Shard { header, bytes: body.into(), memo: Default::default() }),
         _ => Err(Dropped::NoKey),
     }
 }

@@ -2,25 +2,18 @@
 
 use std::collections::VecDeque;
 
-use ring::signature::{ED25519, UnparsedPublicKey};
+use ed25519_dalek::{Signature, Verifier as _, VerifyingKey};
 
 use super::cipher::Cipher;
-use super::tree::{self, Hash};
-use super::{Dropped, Header, SIGNATURE_BYTES};
+use super::shard::Memo;
+use super::tree::{self, Climber, Hash};
+use super::{Dropped, Header, SIGNATURE_BYTES, Shard};
 use crate::Blob;
 
 /// Enough for the three lanes and some reordering.
 const REMEMBERED_BLOCKS: usize = 8;
 /// The current broadcast key and the one before it, for blocks that were on their way during a rotation.
 const REMEMBERED_KEYS: usize = 2;
-
-/// The authentic, decrypted content of one datagram.
-#[derive(Clone, Debug)]
-pub struct Shard {
-    /// Where it belongs.
-    pub header: Header,
-    pub(super) bytes: Blob,
-}
 
 struct BroadcastKey {
     generation: u32,
@@ -34,6 +27,9 @@ struct BroadcastKey {
 /// It holds nothing about any one agent, so agents that share a socket share it.
 pub struct Verifier {
     public_key: [u8; 32],
+    /// `None` if those bytes are no point of the curve. Then nothing is authentic.
+    verifying_key: Option<VerifyingKey>,
+    climber: Climber,
     keys: Vec<BroadcastKey>,
     verified: VecDeque<(Hash, [u8; SIGNATURE_BYTES])>,
 }
@@ -41,7 +37,13 @@ pub struct Verifier {
 impl Verifier {
     /// A verifier for the server with this key.
     pub fn new(public_key: [u8; 32]) -> Self {
-        Self { public_key, keys: Vec::new(), verified: VecDeque::new() }
+        Self {
+            public_key,
+            verifying_key: VerifyingKey::from_bytes(&public_key).ok(),
+            climber: Climber::default(),
+            keys: Vec::new(),
+            verified: VecDeque::new(),
+        }
     }
 
     /// Adds a key to decrypt with.
@@ -68,19 +70,19 @@ impl Verifier {
         let (signature, rest) = rest.split_first_chunk().ok_or(Dropped::Malformed)?;
         let (proof, body) =
             rest.split_at_checked(tree::proof_bytes(header.shards())).ok_or(Dropped::Malformed)?;
-        let root = tree::climb(tree::leaf(head, body), header.index.into(), proof);
+        let root = self.climber.climb(tree::leaf(head, body), header.index.into(), proof);
         self.verify(root, *signature)?;
         let bytes = match header.key_generation {
             0 => body.into(),
             _ => self.decrypt(&header, body).ok_or(Dropped::NoKey)?,
         };
-        Ok(Shard { header, bytes })
+        Ok(Shard { header, bytes, memo: Memo::default() })
     }
 
     fn verify(&mut self, root: Hash, signature: [u8; SIGNATURE_BYTES]) -> Result<(), Dropped> {
         if !self.verified.contains(&(root, signature)) {
-            UnparsedPublicKey::new(&ED25519, &self.public_key)
-                .verify(&tree::signed_message(&root), &signature)
+            let key = self.verifying_key.as_ref().ok_or(Dropped::Forged)?;
+            key.verify(&tree::signed_message(&root), &Signature::from_bytes(&signature))
                 .map_err(|_| Dropped::Forged)?;
             self.verified.truncate(REMEMBERED_BLOCKS - 1);
             self.verified.push_front((root, signature));

@@ -47,6 +47,23 @@ fn the_pieces_of_several_airings_add_up() {
 }
 
 #[test]
+fn unpackers_that_share_shards_each_get_what_they_would_alone() {
+    let messages: Vec<_> = (0..60).map(|seed| message(seed, 15 * seed as usize)).collect();
+    let datagrams = air(&mut encrypting(&RUN), &messages);
+    // Each loses every nth datagram, so they complete different messages at the same shard.
+    let mut listeners = [2, 5, 1000].map(|n| (n, Listener::new(), Listener::new()));
+    for (number, datagram) in (1..).zip(&datagrams) {
+        let mut shard = Listener::new().verifier.open(datagram).unwrap();
+        shard.share();
+        for (_, sharing, alone) in listeners.iter_mut().filter(|(n, ..)| number % n != 0) {
+            assert_eq!(sharing.unpacker.push(&shard, &mut sharing.heard), alone.hear(datagram));
+        }
+    }
+    assert!(listeners.iter().all(|(_, sharing, alone)| sharing.heard == alone.heard));
+    assert_eq!(listeners[2].1.heard, messages);
+}
+
+#[test]
 fn a_datagram_counts_once_and_only_while_it_is_recent() {
     let (mut signer, mut listener) = (Signer::new(&RUN), Listener::new());
     let blocks: Vec<_> = (0..67).map(|n| air(&mut signer, &[message(n, 1)]).remove(0)).collect();

@@ -10,8 +10,8 @@ use crate::store::Stored;
 const SLACK_BYTES: usize = 6;
 
 /// One page, cut from the front of some rows.
-pub(super) struct Cut {
-    pub(super) page: Page,
+pub(super) struct Cut<'a> {
+    pub(super) page: Page<&'a Blob>,
     /// The value of its last row, if no page can hold that.
     pub(super) large: Option<Value>,
     /// Where the next page starts, if any rows are left.
@@ -19,23 +19,23 @@ pub(super) struct Cut {
     pub(super) weight: u64,
 }
 
-impl Cut {
+impl<'a> Cut<'a> {
     /// Fills the empty `page` up to `room` bytes, with one row at least. Keys that are not its own are only named,
     /// and so are values that would take even a page of their own past `capacity`.
-    pub(super) fn new<'a>(
-        page: Page,
+    pub(super) fn new(
+        page: Page<&'a Blob>,
         rows: impl Iterator<Item = (&'a Blob, &'a Stored)>,
         is_own: impl Fn(&[u8]) -> bool,
         room: usize,
         capacity: usize,
     ) -> Self {
-        let empty_len = bdisk_wire::encode(&page).len() + SLACK_BYTES;
+        let empty_len = bdisk_wire::encoded_len(&page) + SLACK_BYTES;
         let mut len = empty_len;
         let mut cut = Self { page, large: None, next: None, weight: 0 };
         for (key, stored) in rows {
-            let value = is_own(key).then(|| stored.value.clone());
-            let row_weight = weight(key, value.as_deref().unwrap_or_default());
-            let mut row = Row { key: key.clone(), version: stored.version, value };
+            let value = is_own(key).then_some(&stored.value);
+            let row_weight = weight(key, value.map_or(&[], |value| value));
+            let mut row = Row { key, version: stored.version, value };
             // If this row is the last, the end edge is at most one byte longer than its key.
             let edge_len = if cut.page.range.is_some() { key.len() + 1 } else { 0 };
             let is_large = empty_len + row.encoded_len() + edge_len > capacity;
@@ -45,14 +45,18 @@ impl Cut {
             if let Some(last) = cut.page.rows.last()
                 && (len + edge_len > room || cut.large.is_some())
             {
-                let next = Edge::Before(separator(&last.key, key));
+                let next = Edge::Before(separator(last.key, key));
                 if let Some(range) = &mut cut.page.range {
                     range.end = next.clone();
                 }
                 cut.next = Some(next);
                 break;
             }
-            cut.large = large.map(|value| Value { key: key.clone(), version: row.version, value });
+            cut.large = large.map(|value| Value {
+                key: key.clone(),
+                version: row.version,
+                value: value.clone(),
+            });
             cut.weight += row_weight;
             cut.page.rows.push(row);
         }

@@ -21,6 +21,8 @@ use crate::store::Stored;
 
 /// The size of the answer to a pull.
 const PULL_BYTES: usize = 256 << 10;
+/// Room for the rows of a page, unless they are very short.
+const USUAL_ROWS: usize = 16;
 
 struct Disk {
     /// Its own rows, which share their bytes with the whole table. Empty for the slowest disk, which turns over
@@ -135,7 +137,7 @@ impl Carousel {
             speed: schedule.disks()[index].speed as u16,
             range: is_slowest.then(|| rest.clone()),
             deleted: self.deleted,
-            rows: Vec::new(),
+            rows: Vec::with_capacity(USUAL_ROWS),
         };
         let packer = &mut outbox.packer;
         if packer.room() < packer.capacity() / 4 {
@@ -187,7 +189,8 @@ impl Carousel {
             deleted: self.deleted,
             rows: Vec::new(),
         };
-        let page = Cut::new(page, self.table.range(range), |_| true, PULL_BYTES, usize::MAX).page;
+        let page =
+            Cut::new(page, self.table.range(range), |_| true, PULL_BYTES, usize::MAX).page.cloned();
         // A scan says nothing about which keys are in demand.
         if let (Some(recent), [row]) = (&mut self.adaptive, &page.rows[..]) {
             let stored = row.value.clone().map(|value| Stored { version: row.version, value });
@@ -253,9 +256,9 @@ impl Carousel {
 }
 
 /// Queues a page and the large value that it names, and returns their length.
-fn air(page: Page, large: Option<Value>, outbox: &mut Outbox) -> usize {
+fn air(page: Page<&Blob>, large: Option<Value>, outbox: &mut Outbox) -> usize {
     let position = page.stamp.position;
-    let page = Message::Page(page).encode();
+    let page = page.encode();
     outbox.push(&page, position);
     match large {
         // The next page may share the datagram in which the value ends.
