@@ -21,7 +21,8 @@ pub(super) struct Pacer {
     free_at_ns: u64,
     /// Bytes sent over share, for each lane.
     served: [u64; 3],
-    /// The service at which the last send started. An idle lane resumes from here, so it saves nothing up.
+    /// The service at which the last repeats or pages started. An idle lane resumes from here, so it saves
+    /// nothing up.
     level: u64,
 }
 
@@ -45,10 +46,13 @@ impl Pacer {
 
     /// Which of the waiting lanes may send now.
     pub(super) fn turn(&self, now: Time, waiting: [bool; 3]) -> Option<Lane> {
+        // Reports may run a quantum ahead of their share. Else one that follows another would wait for pages.
+        let lead =
+            |lane| if lane == Lane::Reports { service(lane, self.quantum_bytes()) } else { 0 };
         let lane = Lane::ALL
             .into_iter()
             .filter(|&lane| waiting[lane as usize])
-            .min_by_key(|&lane| self.served[lane as usize].max(self.level))?;
+            .min_by_key(|&lane| self.start(lane).saturating_sub(lead(lane)))?;
         // A report borrows from the next quantum rather than wait behind the pages of this one.
         let horizon = if lane == Lane::Reports { now + 2 * QUANTUM } else { now };
         (self.ready_at() <= horizon).then_some(lane)
@@ -57,9 +61,20 @@ impl Pacer {
     pub(super) fn charge(&mut self, now: Time, lane: Lane, bytes: usize) {
         let air_time_ns = (bytes as u64 * 8_000_000_000).div_ceil(self.rate_bps);
         self.free_at_ns = self.free_at_ns.max(nanos(now - CATCH_UP)) + air_time_ns;
-        self.level = self.served[lane as usize].max(self.level);
-        self.served[lane as usize] = self.level + bytes as u64 * SHARE_UNIT / SHARES[lane as usize];
+        let start = self.start(lane);
+        self.served[lane as usize] = start + service(lane, bytes);
+        if lane != Lane::Reports {
+            self.level = start;
+        }
     }
+
+    fn start(&self, lane: Lane) -> u64 {
+        self.served[lane as usize].max(self.level)
+    }
+}
+
+fn service(lane: Lane, bytes: usize) -> u64 {
+    bytes as u64 * SHARE_UNIT / SHARES[lane as usize]
 }
 
 fn nanos(time: Time) -> u64 {
@@ -87,6 +102,16 @@ mod tests {
     #[test]
     fn no_lane_starves_another() {
         assert_eq!(run([true, true, true]), [70, 20, 10]);
+    }
+
+    #[test]
+    fn small_reports_in_a_row_do_not_wait_for_pages() {
+        let mut pacer = Pacer::new(Time(0), 8_000_000);
+        pacer.charge(Time(0), Lane::Repeats, 2000);
+        for _ in 0..5 {
+            assert_eq!(pacer.turn(Time(0), [true; 3]), Some(Lane::Reports));
+            pacer.charge(Time(0), Lane::Reports, 200);
+        }
     }
 
     #[test]
