@@ -53,7 +53,7 @@ pub use watch::Watch;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::core::{CallId, Config, Core, Interest, Mode, TxnId, WatchId};
-    pub use crate::driver::{Connection, Loss, Tuner};
+    pub use crate::driver::{Connection, Loss, PageTap, Tuner};
     use crate::{Agent, Builder, Result, Ticket};
 
     /// Makes an agent that listens through a socket that others share, with losses of its own.
@@ -84,8 +84,7 @@ pub mod internals {
         agent.0.shared.with(|core| core.peek(now, key).map(|value| read(value.map(|v| &**v))))
     }
 
-    /// Shows `visit` one snapshot's keys under `prefix`, in order from `from` on, until it returns false. The
-    /// agent is locked meanwhile.
+    /// Shows `visit` one snapshot's keys under `prefix`, in order from `from` on, until it returns false.
     pub async fn list(
         agent: &Agent,
         prefix: &[u8],

@@ -10,6 +10,9 @@ use crate::core::{Core, Mode, TxnId};
 use crate::driver::now;
 use crate::{Agent, Committed, Entry, Mark, Result};
 
+/// A listing lets go of the agent after this many keys, so that reports and other readers do not wait for it.
+const KEYS_PER_LOCK: usize = 256;
+
 /// A serializable transaction. It sees its own writes, and dropping it aborts it.
 ///
 /// Its first error ends it: every later read and the commit give that error again. A transaction writes at most
@@ -28,13 +31,15 @@ impl Transaction {
 
     /// Reads one key.
     pub async fn get(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Entry>> {
-        Ok(self.read(Span::Key(key.as_ref().into())).await?.pop())
+        let key = Span::Key(key.as_ref().into());
+        self.wait(|core, now| core.get(now, self.id, &key)).await
     }
 
     /// Reads the keys that start with `prefix`, in order. Keys that are absent count as read too: there are no
     /// phantoms.
     pub async fn scan(&mut self, prefix: impl AsRef<[u8]>) -> Result<Vec<Entry>> {
-        self.read(Span::Prefix(prefix.as_ref().into())).await
+        let prefix = Span::Prefix(prefix.as_ref().into());
+        self.wait(|core, now| core.read(now, self.id, &prefix)).await
     }
 
     pub(crate) async fn list(
@@ -43,13 +48,17 @@ impl Transaction {
         from: &[u8],
         mut visit: impl FnMut(&Blob) -> bool,
     ) -> Result<()> {
-        let prefix = Span::Prefix(prefix.into());
-        self.wait(|core, now| core.list(now, self.id, &prefix, from, &mut visit)).await?;
-        self.commit().await.map(drop)
-    }
-
-    async fn read(&self, span: Span) -> Result<Vec<Entry>> {
-        self.wait(|core, now| core.read(now, self.id, &span)).await
+        let (prefix, mut from) = (Span::Prefix(prefix.into()), Blob::from(from));
+        loop {
+            let keys = self
+                .wait(|core, now| core.list(now, self.id, &prefix, &from, KEYS_PER_LOCK))
+                .await?;
+            if !keys.iter().all(&mut visit) || keys.len() < KEYS_PER_LOCK {
+                return self.commit().await.map(drop);
+            }
+            from = keys[KEYS_PER_LOCK - 1].successor();
+            tokio::task::yield_now().await;
+        }
     }
 
     /// Writes a key at the commit. If that cannot be, the next read or the commit says why.

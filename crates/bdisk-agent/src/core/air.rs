@@ -10,7 +10,6 @@ use bdisk_wire::{Position, Time, Timestamp};
 
 use super::Core;
 use super::feed::Step;
-use super::txn::Txn;
 use super::watcher::Watcher;
 use crate::{Error, ErrorKind};
 
@@ -233,7 +232,7 @@ impl Core {
             let pins = self
                 .txns
                 .values()
-                .filter_map(Txn::pin)
+                .filter_map(|txn| txn.pin())
                 .chain(self.watchers.values().filter_map(Watcher::pin));
             self.source.replica.prune(
                 now,
@@ -265,8 +264,12 @@ impl Core {
     }
 
     fn apply(&mut self, mut position: Position, commits: &[Committed]) {
+        // A watch may come to need the snapshot before any of these commits.
+        let seal = self.source.feed.stamp().filter(|_| self.watchers.is_empty()).map(|s| s.seal);
+        let floor =
+            self.txns.values().filter_map(|txn| txn.pin()).fold(seal.unwrap_or_default(), Ord::min);
         for commit in commits {
-            self.source.replica.commit(commit);
+            self.source.replica.commit(commit, floor);
             self.source.newest = self.source.newest.max(commit.timestamp);
             for txn in self.txns.values_mut().filter(|txn| !txn.is_submitted()) {
                 txn.validator.observe(commit, position);

@@ -77,6 +77,11 @@ impl Core {
         Some(request)
     }
 
+    /// Whether anyone waits for the answer with this tag. A report mostly tells of a commit first.
+    pub(crate) fn awaits(&self, tag: u64) -> bool {
+        self.source.uplink.awaits(tag)
+    }
+
     /// Takes an answer from the current connection.
     pub fn reply(&mut self, now: Time, reply: Tagged<Reply>) {
         if !self.is_connected() {

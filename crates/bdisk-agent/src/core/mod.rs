@@ -106,7 +106,7 @@ pub struct Core {
     run: Option<(u64, u32)>,
     /// Nothing that this handle reads or commits from now on may be before it.
     floor: Point,
-    txns: BTreeMap<TxnId, Txn>,
+    txns: BTreeMap<TxnId, Box<Txn>>,
     watchers: BTreeMap<WatchId, Watcher>,
     next_id: u64,
     /// When to ask for the reports of the present gap.
@@ -157,7 +157,7 @@ impl Core {
     /// Starts a transaction.
     pub fn begin(&mut self, mode: Mode) -> TxnId {
         self.next_id += 1;
-        self.txns.insert(TxnId(self.next_id), Txn::new(mode, self.floor, &self.source));
+        self.txns.insert(TxnId(self.next_id), Box::new(Txn::new(mode, self.floor, &self.source)));
         TxnId(self.next_id)
     }
 
@@ -192,7 +192,15 @@ impl Core {
 
     /// Reads a key or a prefix.
     pub fn read(&mut self, now: Time, id: TxnId, span: &Span) -> Poll<Result<Vec<Entry>>> {
-        self.step(id, |txn, source| txn.read(now, source, span))
+        match span {
+            Span::Key(_) => self.get(now, id, span).map_ok(Vec::from_iter),
+            Span::Prefix(_) => self.step(id, |txn, source| txn.read(now, source, span)),
+        }
+    }
+
+    /// Reads a span that is one key.
+    pub(crate) fn get(&mut self, now: Time, id: TxnId, key: &Span) -> Poll<Result<Option<Entry>>> {
+        self.step(id, |txn, source| txn.get(now, source, key))
     }
 
     /// A whole transaction that reads one key, if a fresh mirror can answer it at once.
@@ -207,18 +215,19 @@ impl Core {
         Some(value)
     }
 
-    /// Shows `visit` the keys of a prefix from `from` on, until it returns false. No other read may join it.
+    /// Up to `most` keys of a prefix from `from` on, of the same snapshot at every call. No other read may join it.
     pub(crate) fn list(
         &mut self,
         now: Time,
         id: TxnId,
         prefix: &Span,
         from: &[u8],
-        visit: impl FnMut(&Blob) -> bool,
-    ) -> Poll<Result<()>> {
-        let at = ready!(self.step(id, |txn, source| txn.list(now, source, prefix, from, visit)))?;
+        most: usize,
+    ) -> Poll<Result<Vec<Blob>>> {
+        let (at, keys) =
+            ready!(self.step(id, |txn, source| txn.list(now, source, prefix, from, most)))?;
         self.floor.timestamp = self.floor.timestamp.max(at);
-        Poll::Ready(Ok(()))
+        Poll::Ready(Ok(keys))
     }
 
     /// Fails if the replica is stale.

@@ -94,6 +94,11 @@ impl Uplink {
         self.outcomes.remove(&id).map_or(Poll::Pending, Poll::Ready)
     }
 
+    /// Whether the request with this tag still lacks an outcome.
+    pub(super) fn awaits(&self, tag: u64) -> bool {
+        self.calls.contains_key(&CallId(tag))
+    }
+
     /// Forgets a call. Returns whether it is a commit that the server may have.
     pub(super) fn cancel(&mut self, id: CallId) -> bool {
         self.outcomes.remove(&id);

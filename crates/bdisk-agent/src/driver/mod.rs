@@ -2,6 +2,7 @@
 
 mod connection;
 pub(crate) mod keeper;
+mod page_tap;
 mod talker;
 mod tuner;
 
@@ -14,6 +15,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 pub use self::connection::Connection;
+pub use self::page_tap::PageTap;
 pub(crate) use self::talker::talk;
 pub use self::tuner::{Loss, Tuner};
 use crate::core::Core;

@@ -88,7 +88,10 @@ async fn read_replies(shared: &Shared, mut reader: impl AsyncRead + Unpin) -> Re
     loop {
         match receive::<Tagged<Reply>>(&mut reader).await.map_err(broken)? {
             Tagged { tag: 0, body: Reply::Refused(refusal) } => return Err(refused(refusal)),
-            reply => shared.input(|core, now| core.reply(now, reply)),
+            reply if shared.with(|core| core.awaits(reply.tag)) => {
+                shared.input(|core, now| core.reply(now, reply))
+            }
+            reply => shared.act(|core| core.reply(now(), reply)),
         }
     }
 }
@@ -103,6 +106,8 @@ async fn write_requests(shared: &Shared, mut writer: impl AsyncWrite + Unpin) ->
         }
         if frames.is_empty() {
             pause(shared, shared.with(|core| core.uplink_deadline())).await;
+            // Tasks that one report woke are about to commit too, and can share the write and the sync.
+            tokio::task::yield_now().await;
         } else {
             shared.with(|core| core.counters().uplink_bytes += frames.len() as u64);
             send(&mut writer, &frames).await.map_err(broken)?;

@@ -39,7 +39,7 @@ struct Inner {
     waker: Arc<Notify>,
 }
 
-/// One socket for any number of agents in a process. The kernel then delivers, and the tuner verifies, each
+/// One socket for any number of agents in a process. The kernel then delivers, and the tuner verifies and decodes, each
 /// datagram once.
 #[derive(Clone)]
 pub struct Tuner {
@@ -216,6 +216,9 @@ async fn listen(cell: usize, mut receiver: Receiver, inner: Arc<Inner>) {
                 .into_iter()
                 .flatten()
                 .for_each(|datagram| batch.add(datagram, &mut verifier, wanted));
+            if agents.len() > 1 {
+                batch.shards.iter_mut().for_each(Shard::share);
+            }
             (agents, wanted, batch)
         };
         let now = now();

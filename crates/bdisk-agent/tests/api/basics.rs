@@ -152,3 +152,33 @@ async fn a_snapshot_after_a_mark_has_every_write_before_it() {
     agent.mark().await.unwrap();
     assert_eq!(pairs(&agent.scan("").await.unwrap()), ["a=1"]);
 }
+
+#[tokio::test]
+async fn a_long_listing_is_of_one_snapshot_while_keys_move() {
+    const KEYS: usize = 3000;
+    let cell = Cell::start("").await;
+    let agent = cell.mirror().await;
+    let mut txn = agent.begin();
+    (0..KEYS).for_each(|n| txn.put(format!("a/{n:04}"), "v"));
+    txn.commit().await.unwrap();
+    let mover = agent.clone();
+    let moving = tokio::spawn(async move {
+        for n in 0..50 {
+            let mut txn = mover.begin();
+            txn.delete(format!("a/{n:04}"));
+            txn.put(format!("z/{n:04}"), "v");
+            txn.commit().await.unwrap();
+        }
+    });
+    while !moving.is_finished() {
+        let mut keys = Vec::new();
+        let gather = |key: &bdisk_wire::Blob| {
+            keys.push(key.clone());
+            true
+        };
+        bdisk_agent::internals::list(&agent, b"", b"", gather).await.unwrap();
+        assert_eq!(keys.len(), KEYS);
+        assert!(keys.is_sorted_by(|a, b| a < b));
+    }
+    moving.await.unwrap();
+}

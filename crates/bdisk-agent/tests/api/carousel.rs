@@ -2,11 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use bdisk_agent::internals::fields;
-use bdisk_net::{Interface, Receiver};
+use bdisk_agent::internals::PageTap;
 use bdisk_wire::Blob;
-use bdisk_wire::air::{Message, Page};
-use bdisk_wire::block::{Unpacker, Verifier};
+use bdisk_wire::air::Page;
 
 use crate::harness::Cell;
 
@@ -24,28 +22,13 @@ prefixes = ["b/"]
 async fn hear(cell: &Cell, count: usize) -> Vec<Page> {
     cell.mirror().await.scan("").await.unwrap();
     let report = cell.status().await.report;
-    let ticket = cell.listen_ticket();
-    let mut receiver =
-        Receiver::open(&Interface::loopback().unwrap(), fields(&ticket).groups).unwrap();
-    receiver.want_pages(true);
-    let (mut verifier, mut unpacker) =
-        (Verifier::new(fields(&ticket).public_key), Unpacker::default());
+    let mut tap = PageTap::open(&cell.listen_ticket()).unwrap();
     let mut pages = Vec::new();
     while pages.len() < count {
-        let mut messages = Vec::new();
-        for datagram in receiver.recv().await {
-            assert!(datagram.len() <= 1400);
-            let shard = verifier.open(datagram).unwrap();
-            // A block that began before the socket was open would be rebuilt, and so heard out of order.
-            if shard.header.index < shard.header.data_shards {
-                unpacker.push(&shard, &mut messages).unwrap();
-            }
-        }
-        pages.extend(messages.into_iter().filter_map(|message| match message {
-            Message::Page(page) if page.stamp.position.0 == report => Some(page),
-            _ => None,
-        }));
+        let heard = tap.hear().await.unwrap();
+        pages.extend(heard.into_iter().filter(|page| page.stamp.position.0 == report));
     }
+    assert!(tap.longest_datagram <= 1400);
     pages
 }
 

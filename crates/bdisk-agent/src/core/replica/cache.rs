@@ -112,7 +112,7 @@ impl Cache {
             if is_answered(slot) {
                 slot.state = State::Loaded(row.version);
                 self.wanted -= 1;
-                self.versions.load(row);
+                self.versions.load(std::slice::from_ref(row));
             } else {
                 self.versions.fill_from(row);
             }

@@ -16,6 +16,16 @@ struct Loading {
     covered: RangeSet<Edge>,
 }
 
+impl Loading {
+    /// An agent that lost some pages hears many of the rest again before those come round.
+    fn can_use(&self, page: &Page) -> bool {
+        let is_covered = |range: &KeyRange| {
+            self.covered.get(&range.start).is_some_and(|covered| range.end <= covered.end)
+        };
+        self.since <= page.stamp.position && !page.range.as_ref().is_some_and(is_covered)
+    }
+}
+
 pub(super) struct Mirror {
     prefix: Blob,
     range: KeyRange,
@@ -37,39 +47,35 @@ impl Mirror {
     }
 
     pub(super) fn holds(&self, key: &[u8]) -> bool {
-        key.starts_with(&self.prefix)
+        self.prefix.is_empty() || key.starts_with(&self.prefix)
     }
 
     pub(super) fn restart(&mut self, since: Position) {
         *self = Self::new(self.prefix.clone(), since);
     }
 
-    pub(super) fn write(&mut self, write: &Written, timestamp: Timestamp) {
+    /// No snapshot before `floor` is in use, or will be.
+    pub(super) fn write(&mut self, write: &Written, timestamp: Timestamp, floor: Timestamp) {
         if self.holds(&write.key) {
-            if self.loading.is_some() {
+            let keep_older = self.loading.is_none() && timestamp > floor;
+            if !keep_older {
                 self.horizon = self.horizon.max(timestamp);
             }
-            self.versions.write(
-                &write.key,
-                timestamp,
-                write.content.clone(),
-                self.loading.is_none(),
-            );
+            self.versions.write(&write.key, timestamp, write.content.clone(), keep_older);
         }
     }
 
     pub(super) fn page(&mut self, page: &Page) {
-        let rows = page.rows.iter().filter(|row| row.key.starts_with(&self.prefix));
-        let Some(loading) = self.loading.as_mut().filter(|l| l.since <= page.stamp.position) else {
+        let rows = &page.rows[page.rows.partition_point(|row| row.key < self.prefix)..];
+        let rows = &rows[..rows.partition_point(|row| self.holds(&row.key))];
+        let Some(loading) = self.loading.as_mut().filter(|loading| loading.can_use(page)) else {
             if self.versions.lacks_values() {
-                rows.for_each(|row| self.versions.fill_from(row));
+                rows.iter().for_each(|row| self.versions.fill_from(row));
             }
             return;
         };
-        for row in rows {
-            self.horizon = self.horizon.max(row.version);
-            self.versions.load(row);
-        }
+        self.horizon = rows.iter().map(|row| row.version).fold(self.horizon, Timestamp::max);
+        self.versions.load(rows);
         let Some(range) = &page.range else { return };
         let overlap = (&range.start).max(&self.range.start).clone()
             ..(&range.end).min(&self.range.end).clone();
@@ -107,6 +113,10 @@ impl Mirror {
     pub(super) fn to_page(&self) -> Page {
         let (rows, deleted) = self.versions.to_rows();
         Page { range: Some(self.range.clone()), deleted, rows, ..Page::default() }
+    }
+
+    pub(super) fn unchanged(&self, key: &[u8], at: Timestamp) -> Option<(Timestamp, &Blob)> {
+        (self.is_loaded() && self.horizon <= at).then(|| self.versions.unchanged(key, at))?
     }
 
     pub(super) fn is_loaded(&self) -> bool {

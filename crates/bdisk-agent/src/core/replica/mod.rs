@@ -4,6 +4,7 @@
 //! outside them gets a mirror on loan, which is dropped soon after its last use.
 
 mod cache;
+mod chunks;
 mod key_map;
 mod lix;
 mod mirror;
@@ -123,6 +124,11 @@ impl Replica {
         mirror.is_loaded().then(|| mirror.versions().peek(key))?
     }
 
+    /// The version and value of `key` at `at`, if a mirror has them and nothing newer.
+    pub(super) fn unchanged(&self, key: &[u8], at: Timestamp) -> Option<(Timestamp, &Blob)> {
+        self.mirrors.iter().find(|mirror| mirror.holds(key))?.unchanged(key, at)
+    }
+
     /// The keys of a prefix that could just be viewed at `at`, from `from` on.
     pub(super) fn keys<'a>(
         &'a self,
@@ -140,9 +146,10 @@ impl Replica {
         self.cache.restart(position);
     }
 
-    pub(super) fn commit(&mut self, commit: &Committed) {
+    /// No snapshot before `floor` is in use, or will be.
+    pub(super) fn commit(&mut self, commit: &Committed, floor: Timestamp) {
         for write in &commit.writes {
-            self.all_mirrors_mut().for_each(|mirror| mirror.write(write, commit.timestamp));
+            self.all_mirrors_mut().for_each(|mirror| mirror.write(write, commit.timestamp, floor));
             self.cache.write(write, commit.timestamp);
         }
     }

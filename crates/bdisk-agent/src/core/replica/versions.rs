@@ -72,13 +72,26 @@ impl Versions {
         }
     }
 
-    /// Takes a row of a page. What is here already came from a report or another page, and is no older.
-    pub(super) fn load(&mut self, row: &Row) {
-        if self.latest.get(&row.key).is_some() {
-            return self.fill_from(row);
+    /// Takes rows of a page, in order. What is here already came from a report or another page, and is no older.
+    pub(super) fn load(&mut self, rows: &[Row]) {
+        let (Some(first), Some(last)) = (rows.first(), rows.last()) else { return };
+        // Most pages are wholly new. One look at the order then saves a cache miss for every row.
+        let overlaps = self.latest.has_between(&first.key, &last.key);
+        let mut new = Vec::with_capacity(rows.len());
+        for row in rows {
+            if overlaps && self.latest.get(&row.key).is_some() {
+                self.fill_from(row);
+            } else {
+                if row.value.is_none() {
+                    self.missing.insert(row.key.clone());
+                }
+                let content = row.value.clone().map_or(Content::Elsewhere, Content::Value);
+                let version = Version { timestamp: row.version, content };
+                self.latest_bytes += version.bytes(&row.key);
+                new.push((row.key.clone(), version));
+            }
         }
-        let content = row.value.clone().map_or(Content::Elsewhere, Content::Value);
-        self.write(&row.key, row.version, content, false);
+        self.latest.extend(new);
     }
 
     /// Notes that keys which a page showed to be absent were deleted no later than this.
@@ -216,9 +229,16 @@ impl Versions {
         }
     }
 
+    /// The value of `key` and its version, if that is the latest and can be viewed at `at`.
+    pub(super) fn unchanged(&self, key: &[u8], at: Timestamp) -> Option<(Timestamp, &Blob)> {
+        let latest =
+            self.latest.get(key).filter(|latest| latest.timestamp.max(self.floor) <= at)?;
+        Some((latest.timestamp, latest.content.value()?))
+    }
+
     /// The keys from `from` on that are present at `at`, which [`view`](Self::view) must have accepted.
     pub(super) fn keys(&self, from: &[u8], at: Timestamp) -> impl Iterator<Item = &Blob> {
-        self.latest.from(from).filter_map(move |(key, latest)| {
+        self.latest.from(&from.into()).filter_map(move |(key, latest)| {
             let visible = match latest.timestamp <= at {
                 true => latest,
                 false => self.older.get(key)?.iter().rfind(|version| version.timestamp <= at)?,
@@ -230,7 +250,7 @@ impl Versions {
     /// The latest versions as a page has them, and the write timestamp of absence.
     pub(super) fn to_rows(&self) -> (Vec<Row>, Timestamp) {
         let (mut rows, mut deleted) = (Vec::new(), self.absent_since);
-        for (key, Version { timestamp, content }) in self.latest.from(b"") {
+        for (key, Version { timestamp, content }) in self.latest.from(&Blob::default()) {
             if *content == Content::Absent {
                 deleted = deleted.max(*timestamp);
             } else {

@@ -1,5 +1,7 @@
 //! One running transaction.
 
+mod snapshot;
+
 use std::collections::BTreeMap;
 use std::task::{Poll, ready};
 use std::time::Duration;
@@ -8,9 +10,10 @@ use bdisk_txn::{Doomed, Finish, Level, Options, Provenance, Validator};
 use bdisk_wire::uplink::{Commit, Point, Read, Request, Write};
 use bdisk_wire::{Blob, Position, Span, Time, Timestamp, limits};
 
+use self::snapshot::Snapshot;
 use super::locking::Locking;
 use super::replica::{Need, View};
-use super::source::{Fetch, Source, sealed_at};
+use super::source::{Fetch, Source};
 use super::uplink::{CallId, unknown};
 use crate::{Entry, Error, ErrorKind, Result};
 
@@ -23,13 +26,6 @@ pub enum Mode {
     Update,
     /// The latest versions, without the right to write, and so without locks.
     Latest(Level),
-}
-
-#[derive(Clone, Copy)]
-struct Snapshot {
-    at: Timestamp,
-    /// On the server's clock.
-    current_at: Time,
 }
 
 pub(super) struct Txn {
@@ -112,6 +108,19 @@ impl Txn {
         }
     }
 
+    /// The entry of one key.
+    pub(super) fn get(
+        &mut self,
+        now: Time,
+        source: &mut Source,
+        key: &Span,
+    ) -> Poll<Result<Option<Entry>>> {
+        match self.get_unchanged(now, source, key) {
+            Some(entry) => Poll::Ready(Ok(Some(entry))),
+            None => self.read(now, source, key).map_ok(|mut entries| entries.pop()),
+        }
+    }
+
     /// The entries of `span`, with the transaction's own writes.
     pub(super) fn read(
         &mut self,
@@ -160,28 +169,6 @@ impl Txn {
         Poll::Ready(Ok(entries))
     }
 
-    /// Shows `visit` the keys of a prefix at the seal, and returns that. It is the transaction's only read.
-    pub(super) fn list(
-        &mut self,
-        now: Time,
-        source: &mut Source,
-        prefix: &Span,
-        from: &[u8],
-        visit: impl FnMut(&Blob) -> bool,
-    ) -> Poll<Result<Timestamp>> {
-        limits::check_key(prefix.bytes()).map_err(Error::invalid)?;
-        let stamp = ready!(source.fresh_stamp(now))?;
-        // Any one key can be viewed only once the whole prefix is loaded.
-        let probe = Span::Key(prefix.bytes().clone());
-        let is_whole = source.view(now, &mut self.fetch, prefix, &probe, stamp.seal).is_ok();
-        if !is_whole || stamp.seal < self.floor.timestamp {
-            return Poll::Pending;
-        }
-        source.check_age(source.clock.age(now, sealed_at(&stamp)))?;
-        source.replica.keys(prefix, from, stamp.seal).all(visit);
-        Poll::Ready(Ok(stamp.seal))
-    }
-
     fn view_latest(&mut self, now: Time, source: &mut Source, span: &Span) -> Poll<Result<View>> {
         limits::check_transaction(self.validator.read_count() + 1, 0).map_err(Error::invalid)?;
         let stamp = source.fresh_stamp(now)?;
@@ -207,73 +194,6 @@ impl Txn {
         let dependencies = source.replica.dependencies(span, view.seen.version);
         self.validator.read(span, view.seen, Provenance { dependencies, lapsed: None })?;
         Poll::Ready(Ok(view))
-    }
-
-    fn view_snapshot(&mut self, now: Time, source: &mut Source, span: &Span) -> Poll<Result<View>> {
-        let Poll::Ready(stamp) = source.fresh_stamp(now)? else {
-            _ = source.view(now, &mut self.fetch, span, span, Timestamp::MAX);
-            return Poll::Pending;
-        };
-        if stamp.seal < self.floor.timestamp {
-            return Poll::Pending;
-        }
-        let sealed = Snapshot { at: stamp.seal, current_at: sealed_at(&stamp) };
-        let is_first = self.validator.read_count() == 0;
-        // A first read that had to wait takes the seal as it is now, if the replica can answer there.
-        let freshest =
-            is_first.then(|| source.view(now, &mut self.fetch, span, span, sealed.at).ok());
-        let (snapshot, view) = match freshest.flatten() {
-            Some(view) => (sealed, view),
-            None => ready!(self.view_earliest(now, source, span, sealed))?,
-        };
-        if is_first {
-            source.check_age(source.clock.age(now, snapshot.current_at))?;
-        }
-        self.snapshot = Some(snapshot);
-        self.validator.read_snapshot(span, view.seen, snapshot.at);
-        Poll::Ready(Ok(view))
-    }
-
-    /// Reads at the transaction's snapshot, and moves that only if the replica cannot vouch for it.
-    fn view_earliest(
-        &mut self,
-        now: Time,
-        source: &mut Source,
-        span: &Span,
-        sealed: Snapshot,
-    ) -> Poll<Result<(Snapshot, View)>> {
-        loop {
-            let snapshot = *self.snapshot.get_or_insert(sealed);
-            match source.view(now, &mut self.fetch, span, span, snapshot.at) {
-                Ok(view) => return Poll::Ready(Ok((snapshot, view))),
-                // It waits at a fixed snapshot, or new invalidations could keep it waiting for ever.
-                Err(Need::Data(_)) => return Poll::Pending,
-                Err(Need::Later(to)) => {
-                    self.snapshot = Some(ready!(self.move_snapshot(source, snapshot, to, sealed))?)
-                }
-            }
-        }
-    }
-
-    /// Moves the snapshot forward, if all that it has read still holds there.
-    fn move_snapshot(
-        &self,
-        source: &Source,
-        from: Snapshot,
-        to: Timestamp,
-        sealed: Snapshot,
-    ) -> Poll<Result<Snapshot>> {
-        if !self.validator.holds_at(to) {
-            Poll::Ready(Err(Doomed.into()))
-        } else if sealed.at < to {
-            Poll::Pending
-        } else if self.validator.holds_at(sealed.at) {
-            Poll::Ready(Ok(sealed))
-        } else if source.protocol.orders_by_timestamp() {
-            Poll::Ready(Ok(Snapshot { at: to, ..from }))
-        } else {
-            Poll::Ready(Err(Doomed.into()))
-        }
     }
 
     pub(super) fn write(
