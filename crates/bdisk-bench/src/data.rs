@@ -5,7 +5,17 @@ pub(crate) const VALUE_BYTES: usize = 100;
 
 /// Spelled as `redis-benchmark` spells `key:__rand_int__`.
 pub(crate) fn key(number: usize) -> String {
-    format!("key:{number:012}")
+    key_bytes(number).map(char::from).iter().collect()
+}
+
+/// The same, cheaply enough for a timed loop.
+pub(crate) fn key_bytes(mut number: usize) -> [u8; KEY_BYTES] {
+    let mut key = *b"key:000000000000";
+    for digit in key[4..].iter_mut().rev() {
+        *digit += (number % 10) as u8;
+        number /= 10;
+    }
+    key
 }
 
 /// The number, then letters that do not compress to nothing.

@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::process::Stdio;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, BufReader, Lines};
 use tokio::net::TcpStream;
@@ -70,8 +70,27 @@ impl Process {
         Ok(self.child.kill().await?)
     }
 
+    /// Stops the process while `work` runs, so that our carousel takes no CPU from a peer.
+    pub(crate) async fn paused<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        self.signal("STOP").await?;
+        let result = work.await;
+        self.signal("CONT").await?;
+        result
+    }
+
+    async fn signal(&self, name: &str) -> Result<()> {
+        let script = format!("kill -{name} {}", self.id()?);
+        let status = Command::new("sh").args(["-c", &script]).status().await?;
+        ensure!(status.success(), "cannot signal {}", self.name);
+        Ok(())
+    }
+
+    fn id(&self) -> Result<u32> {
+        self.child.id().context("the process has ended")
+    }
+
     fn proc(&self, file: &str) -> Result<String> {
-        let path = format!("/proc/{}/{file}", self.child.id().context("the process has ended")?);
+        let path = format!("/proc/{}/{file}", self.id()?);
         std::fs::read_to_string(&path)
             .with_context(|| format!("cannot read {path}; benchmarks need Linux"))
     }
@@ -83,12 +102,23 @@ impl Process {
         Ok(kib.context("no VmRSS")?.parse::<f64>()? / 1024.0)
     }
 
-    /// User and system time of all its threads.
+    /// The time that its present threads have run.
     pub(crate) fn cpu(&self) -> Result<Duration> {
-        const MILLIS_PER_TICK: u64 = 10;
-        let stat = self.proc("stat")?;
-        let (_, after_name) = stat.rsplit_once(')').context("no name in stat")?;
-        let ticks = after_name.split_whitespace().skip(11).take(2).map(str::parse::<u64>);
-        Ok(Duration::from_millis(ticks.sum::<Result<u64, _>>()? * MILLIS_PER_TICK))
+        let mut nanos = 0;
+        for thread in std::fs::read_dir(format!("/proc/{}/task", self.id()?))? {
+            // A thread may end meanwhile.
+            let stat =
+                std::fs::read_to_string(thread?.path().join("schedstat")).unwrap_or_default();
+            nanos += stat.split_whitespace().next().map_or(Ok(0), str::parse::<u64>)?;
+        }
+        ensure!(nanos > 0, "this kernel keeps no /proc/PID/schedstat");
+        Ok(Duration::from_nanos(nanos))
+    }
+
+    /// The percentage of one core that it uses over the coming `duration`.
+    pub(crate) async fn load_percent(&self, duration: Duration) -> Result<f64> {
+        let before = self.cpu()?;
+        tokio::time::sleep(duration).await;
+        Ok(100.0 * self.cpu()?.saturating_sub(before).div_duration_f64(duration))
     }
 }

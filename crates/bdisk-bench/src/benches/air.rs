@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
+use bdisk_agent::internals::PageTap;
 use bdisk_net::{Group, Groups, Interface, Receiver, Sender};
 
 use crate::rig::{Rig, free_port, until};
@@ -12,37 +13,47 @@ use crate::servers::Ours;
 use crate::{Row, data};
 
 const DATAGRAM_BYTES: usize = 1400;
+const SAMPLE_PAGES: usize = 1000;
 
 pub(super) async fn run(rig: &Rig) -> Result<Vec<Row>> {
-    let keys = rig.keys(1_000_000);
-    let mut ours = Ours::start(rig, "rate = \"1mbit\"", data::pairs(keys)).await?;
+    let pairs: Vec<_> = data::pairs(rig.keys(1_000_000)).collect();
+    let schedule = rig.scale("rate = \"1000gbit\"", "");
+    let ours = Ours::start(rig, schedule, pairs.iter().cloned()).await?;
+    let page_bytes = page_bytes_per_key(&ours).await?;
     let mut rounds = Vec::new();
     for _ in 0..rig.rounds() {
-        let bare = bare_loop(rig.duration(1)).await?;
-        ours.restart(rig.scale("rate = \"1000gbit\"", "")).await?;
-        rounds.push((load(&ours, keys).await?, bare));
-        ours.restart("rate = \"1mbit\"").await?;
+        let bare = ours.process.paused(bare_loop(rig.duration(1))).await?;
+        let (keys, time) = load(&ours, &pairs).await?;
+        rounds.push((gigabits(keys as f64 * page_bytes, time), bare));
     }
-    let row =
-        Row::more("keys and values applied by a cold agent", "Gbit/s", "a bare loop", &rounds);
+    let row = Row::more("pages applied by a cold agent", "Gbit/s", "a bare loop", &rounds);
     Ok(vec![row.target(1.5).arranged(
-        "one socket; ours counts only keys and values that were new, until half are held; the loop counts whole datagrams",
+        "one socket; ours counts pages that were new, without headers, signatures or repair, until half are held; the loop counts whole datagrams",
     )])
 }
 
+/// The length of pages as messages, over the keys in them.
+async fn page_bytes_per_key(ours: &Ours) -> Result<f64> {
+    let (mut tap, mut pages) = (PageTap::open(&ours.ticket()?)?, Vec::new());
+    while pages.len() < SAMPLE_PAGES {
+        pages.extend(
+            tap.hear().await.map_err(|reason| anyhow!("a datagram was dropped: {reason:?}"))?,
+        );
+    }
+    let bytes: usize = pages.iter().map(|page| page.encode().len()).sum();
+    Ok(bytes as f64 / pages.iter().map(|page| page.rows.len()).sum::<usize>() as f64)
+}
+
 /// An agent that the server outruns loses datagrams, and then spends whole cycles on the last few. That is a matter
-/// of the rate, so only the first half is timed.
-async fn load(ours: &Ours, keys: usize) -> Result<f64> {
+/// of the rate, so only the first half is timed. Returns how many keys it then held, and when.
+async fn load(ours: &Ours, pairs: &[(String, String)]) -> Result<(u64, Duration)> {
     let started = Instant::now();
-    let agent = ours.listeners(1)?.remove(0);
-    until("half of the keys have arrived", async || Ok(agent.stats().keys as usize >= keys / 2))
-        .await?;
-    let rate = gigabits(
-        agent.stats().keys as usize * (data::KEY_BYTES + data::VALUE_BYTES),
-        started.elapsed(),
-    );
-    Ours::check(&agent, keys).await?;
-    Ok(rate)
+    let agents = ours.listeners(1, 1)?;
+    let held = || agents[0].stats().keys;
+    until("half of the keys have arrived", async || Ok(2 * held() >= pairs.len() as u64)).await?;
+    let half = (held(), started.elapsed());
+    Ours::check(&agents, pairs).await?;
+    Ok(half)
 }
 
 async fn bare_loop(duration: Duration) -> Result<f64> {
@@ -65,12 +76,12 @@ async fn bare_loop(duration: Duration) -> Result<f64> {
         }
     };
     _ = tokio::time::timeout(duration, receive).await;
-    let rate = gigabits(bytes, started.elapsed());
+    let rate = gigabits(bytes as f64, started.elapsed());
     done.store(true, Relaxed);
     sending.await??;
     Ok(rate)
 }
 
-fn gigabits(bytes: usize, time: Duration) -> f64 {
-    bytes as f64 * 8e-9 / time.as_secs_f64()
+fn gigabits(bytes: f64, time: Duration) -> f64 {
+    bytes * 8e-9 / time.as_secs_f64()
 }

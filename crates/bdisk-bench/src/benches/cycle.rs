@@ -4,11 +4,8 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use anyhow::{Result, anyhow, ensure};
-use bdisk_agent::internals::fields;
-use bdisk_net::{Interface, Receiver};
+use bdisk_agent::internals::PageTap;
 use bdisk_wire::Blob;
-use bdisk_wire::air::Message;
-use bdisk_wire::block::{Unpacker, Verifier};
 
 use crate::rig::Rig;
 use crate::row::quantile;
@@ -56,31 +53,18 @@ pub(super) async fn run(rig: &Rig) -> Result<Vec<Row>> {
 
 /// The rate, and for each key the numbers of the pages that carried its value.
 async fn listen(rig: &Rig, ours: &Ours) -> Result<(f64, BTreeMap<Blob, Vec<usize>>)> {
-    let ticket = ours.ticket()?;
-    let mut receiver = Receiver::open(&Interface::loopback()?, fields(&ticket).groups)?;
-    receiver.want_pages(true);
-    let (mut verifier, mut unpacker) =
-        (Verifier::new(fields(&ticket).public_key), Unpacker::default());
-    let (mut slots, mut pages, mut bytes) = (BTreeMap::<Blob, Vec<usize>>::new(), 0, 0);
+    let mut tap = PageTap::open(&ours.ticket()?)?;
+    let (mut slots, mut pages) = (BTreeMap::<Blob, Vec<usize>>::new(), 0);
     let (started, duration) = (Instant::now(), rig.duration(4));
     while started.elapsed() < duration {
-        let mut messages = Vec::new();
-        for datagram in receiver.recv().await {
-            bytes += datagram.len();
-            let dropped = |reason| anyhow!("a datagram was dropped: {reason:?}");
-            let shard = verifier.open(datagram).map_err(dropped)?;
-            // Repair would put pages from before the socket was open after later ones.
-            if shard.header.index < shard.header.data_shards {
-                unpacker.push(&shard, &mut messages).map_err(dropped)?;
-            }
-        }
-        for message in messages {
-            let Message::Page(page) = message else { continue };
+        for page in
+            tap.hear().await.map_err(|reason| anyhow!("a datagram was dropped: {reason:?}"))?
+        {
             pages += 1;
             for row in page.rows.into_iter().filter(|row| row.value.is_some()) {
                 slots.entry(row.key).or_default().push(pages);
             }
         }
     }
-    Ok((bytes as f64 * 8e-6 / started.elapsed().as_secs_f64(), slots))
+    Ok((tap.bytes as f64 * 8e-6 / started.elapsed().as_secs_f64(), slots))
 }

@@ -3,14 +3,15 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use bdisk_agent::Agent;
+use bdisk_agent::internals::catch_up;
 use tokio::task::JoinSet;
 use tokio::time::sleep_until;
 
 use crate::rig::{Rig, until};
 use crate::row::{millis, quantile};
-use crate::servers::{Ours, PubSub};
+use crate::servers::{Ours, PubSub, SHARED_SOCKETS};
 use crate::{Row, data};
 
 const KEYS: usize = 1000;
@@ -73,7 +74,8 @@ pub(super) async fn run(rig: &Rig) -> Result<Vec<Row>> {
     };
     let lag_ms = rig.scale(LAG_MS, f64::INFINITY);
     let mut ours = Ours::start(rig, "", data::pairs(KEYS)).await?;
-    let (listeners, writer) = (ours.listeners(readers)?, ours.agent()?.connect().await?);
+    let (listeners, writer) =
+        (ours.listeners(readers, SHARED_SOCKETS)?, ours.agent()?.connect().await?);
 
     let mut best = None;
     for rate in RATES_MBIT {
@@ -116,7 +118,7 @@ pub(super) async fn run(rig: &Rig) -> Result<Vec<Row>> {
     }
     bytes.sort_by(|a, b| a.ratio.total_cmp(&b.ratio));
     let arrangement = format!(
-        "{readers} agents with a replica each share one socket, at {rate}mbit; the peer's readers have a connection each"
+        "{readers} agents with a replica each share {SHARED_SOCKETS} sockets, at {rate}mbit; the peer's readers have a connection each"
     );
     Ok(bytes.into_iter().chain(cpu).map(|row| row.arranged(&arrangement)).collect())
 }
@@ -156,15 +158,14 @@ async fn broadcast(
     let bytes = (aired().await? - bytes) as f64 + ANSWER_BYTES * load.updates() as f64;
     let cost = Cost::each(load, bytes, ours.process.cpu()? - cpu);
 
-    let last = load.updates() - 1;
     until("every update has arrived", async || Ok(is_at(base + load.updates() as u64))).await?;
-    for reader in readers {
-        let entry = reader.get(data::key(last % KEYS)).await?;
-        ensure!(
-            entry.is_some_and(|e| e.value() == data::value(base as usize + last).as_bytes()),
-            "a reader is wrong"
-        );
+    let mut pairs: Vec<_> = data::pairs(KEYS).collect();
+    for update in 0..load.updates() {
+        pairs[update % KEYS].1 = data::value(base as usize + update);
     }
+    // A snapshot has the last updates only once they are sealed.
+    readers.iter().for_each(catch_up);
+    Ours::check(readers, &pairs).await?;
     Ok((cost, quantile(lags, 0.99)))
 }
 

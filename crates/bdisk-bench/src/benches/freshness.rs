@@ -19,7 +19,7 @@ const SCHEDULE: &str = "rate = \"10mbit\"\nseal_lag = \"0ms\"";
 type Sightings = JoinSet<Result<Vec<Instant>>>;
 
 pub(super) async fn run(rig: &Rig) -> Result<Vec<Row>> {
-    let updates = rig.duration(3).div_duration_f64(PERIOD).ceil() as usize;
+    let updates = rig.duration(2).div_duration_f64(PERIOD).ceil() as usize;
     let ours = Ours::start(rig, SCHEDULE, data::pairs(0)).await?;
     let mut redis = PubSub::redis(rig, true).await?;
     let writer = ours.agent()?.connect().await?;
@@ -28,7 +28,8 @@ pub(super) async fn run(rig: &Rig) -> Result<Vec<Row>> {
         let mut rounds = Vec::new();
         for _ in 0..rig.rounds() {
             let broadcast = broadcast(&ours, &writer, *readers, updates).await?;
-            rounds.push((broadcast, publish(&mut redis, *readers, updates).await?));
+            let peer = publish(&mut redis, *readers, updates);
+            rounds.push((broadcast, ours.process.paused(peer).await?));
         }
         let row = Row::less(
             &format!("99th percentile until all of {readers} show a write"),

@@ -9,7 +9,8 @@ use crate::{Row, data};
 pub(super) async fn run(rig: &Rig) -> Result<Vec<Row>> {
     let (keys, port) = (rig.keys(100_000), free_port()?);
     let ours = Ours::start(rig, "", data::pairs(keys)).await?;
-    let _agent = ours.agent_process(&["--redis", &format!("127.0.0.1:{port}")]).await?;
+    let _agent =
+        ours.agent_process(&["--redis", &format!("127.0.0.1:{port}"), "--max-age", "1m"]).await?;
     let mut redis = Redis::start(rig, "").await?;
     redis.load(data::pairs(keys)).await?;
     for client in [&mut Client::connect(port).await?, &mut redis.client] {
@@ -22,19 +23,19 @@ pub(super) async fn run(rig: &Rig) -> Result<Vec<Row>> {
     }
 
     let mut rows = Vec::new();
-    for (measure, requests, args) in
-        [("GET", 250_000, "-t get"), ("GET with -P 32", 2_000_000, "-t get -P 32")]
-    {
-        let requests = rig.scale(requests, 3200);
+    let duration = rig.duration(2);
+    for (measure, args) in [("GET", "-t get"), ("GET with -P 32", "-t get -P 32")] {
         let mut rounds = Vec::new();
         for _ in 0..rig.rounds() {
-            let gateway = redis_benchmark(port, requests, keys, args).await?;
-            rounds.push((gateway, redis_benchmark(redis.port, requests, keys, args).await?));
+            let gateway = redis_benchmark(port, duration, keys, args).await?;
+            let peer = redis_benchmark(redis.port, duration, keys, args);
+            rounds.push((gateway, ours.process.paused(peer).await?));
         }
         let row = Row::more(measure, "/s", "redis", &rounds).target(1.0);
         rows.push(row.arranged(
-            "redis-benchmark with 50 connections, against one agent process with a mirror",
+            "redis-benchmark with 50 connections, against one agent process with a mirror; the server runs beside it",
         ));
     }
+    ensure!(redis.info("stats", "keyspace_misses").await? == "0", "Redis lacked keys");
     Ok(rows)
 }

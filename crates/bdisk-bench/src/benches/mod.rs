@@ -6,6 +6,7 @@ mod cycle;
 mod fanout;
 mod freshness;
 mod gateway;
+mod idle;
 mod latency;
 mod memory;
 mod read;
@@ -51,6 +52,7 @@ impl Bench {
         gateway: "GET through the Redis gateway, against Redis",
         commit: "durable increments by 50 writers, against Redis",
         memory: "size of a mirror of 1,000,000 keys, against Redis",
+        idle: "CPU of a server and a mirror that nobody uses, against Redis",
         latency: "time until a commit is acknowledged and readable, among 1,000,000 keys",
         cycle: "rate, speeds and spacing of three disks, at a socket",
         waits: "waits of a real agent under a planned schedule, against the prediction",

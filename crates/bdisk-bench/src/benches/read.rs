@@ -13,30 +13,28 @@ const KEYS_PER_READ: usize = 4;
 const READS_BETWEEN_CLOCKS: usize = 1000;
 
 pub(super) async fn run(rig: &Rig) -> Result<Vec<Row>> {
-    let (keys, requests) = (rig.keys(100_000), rig.scale(100_000, 1000));
+    let (keys, duration) = (rig.keys(100_000), rig.duration(2));
     let ours = Ours::start(rig, "", data::pairs(keys)).await?;
     let agent = ours.mirror("").await?;
-    Ours::check(&agent, keys).await?;
+    Ours::check(std::slice::from_ref(&agent), &Vec::from_iter(data::pairs(keys))).await?;
     let mut redis = Redis::start(rig, "").await?;
     redis.load(data::pairs(keys)).await?;
 
-    let names: Vec<[u8; data::KEY_BYTES]> = (0..keys)
-        .map(|number| data::key(number).as_bytes().try_into())
-        .collect::<Result<_, _>>()?;
     let mget = format!("-c 1 MGET{}", " key:__rand_int__".repeat(KEYS_PER_READ));
     let mut rounds = Vec::new();
     for _ in 0..rig.rounds() {
-        let local = read(&agent, &names, rig.duration(2)).await?;
-        rounds.push((local, redis_benchmark(redis.port, requests, keys, &mget).await?));
+        let local = read(&agent, keys, duration).await?;
+        let peer = redis_benchmark(redis.port, duration, keys, &mget);
+        rounds.push((local, ours.process.paused(peer).await?));
     }
-    ensure!(redis.info("keyspace_misses").await? == "0", "Redis lacked keys");
+    ensure!(redis.info("stats", "keyspace_misses").await? == "0", "Redis lacked keys");
     let row = Row::more("read-only transactions of 4 keys", "/s", "redis", &rounds).target(30.0);
     Ok(vec![
         row.arranged("one thread on a mirror in its process; redis-benchmark on one connection"),
     ])
 }
 
-async fn read(agent: &Agent, keys: &[[u8; data::KEY_BYTES]], duration: Duration) -> Result<f64> {
+async fn read(agent: &Agent, keys: usize, duration: Duration) -> Result<f64> {
     let (started, mut random, mut reads) = (Instant::now(), fastrand::Rng::new(), 0);
     while started.elapsed() < duration {
         for _ in 0..READS_BETWEEN_CLOCKS {
@@ -44,7 +42,7 @@ async fn read(agent: &Agent, keys: &[[u8; data::KEY_BYTES]], duration: Duration)
                 let mut bytes = 0;
                 for _ in 0..KEYS_PER_READ {
                     bytes += txn
-                        .get(&keys[random.usize(..keys.len())])
+                        .get(data::key_bytes(random.usize(..keys)))
                         .await?
                         .map_or(0, |e| e.value().len());
                 }

@@ -4,14 +4,15 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 
-use crate::rig::{Rig, until};
+use crate::rig::Rig;
 use crate::row::{millis, quantile};
 use crate::servers::Ours;
 use crate::{Row, data};
 
 const FACTOR: usize = 10;
-const MEASURES: [(&str, &str); 5] = [
+const MEASURES: [(&str, &str); 6] = [
     ("server memory", "MiB"),
+    ("mirror memory", "MiB"),
     ("import", "ms"),
     ("restart", "ms"),
     ("cycle at 1gbit", "ms"),
@@ -42,14 +43,11 @@ async fn measure(rig: &Rig, keys: usize) -> Result<[f64; MEASURES.len()]> {
     let started = Instant::now();
     ours.restart("rate = \"1gbit\"").await?;
     let restart = millis(started.elapsed());
-    until("a cycle has ended", async || {
-        tokio::time::sleep(std::time::Duration::from_millis(100)).await;
-        Ok(ours.status().await?.program.cycles > 0)
-    })
-    .await?;
-    let status = ours.status().await?;
+    let status = ours.after_a_cycle().await?;
     ensure!(status.keys == keys as u64, "the server has {} of {keys} keys", status.keys);
     let memory = ours.process.resident_mib()?;
+
+    let mirror = ours.agent_process(&[]).await?.resident_mib()?;
 
     let (writer, mut commits) = (ours.agent()?.connect().await?, Vec::new());
     for number in 0..rig.scale(1000, 10) {
@@ -57,5 +55,12 @@ async fn measure(rig: &Rig, keys: usize) -> Result<[f64; MEASURES.len()]> {
         writer.put(data::key(fastrand::usize(..keys.max(1))), data::value(number)).await?;
         commits.push(millis(started.elapsed()));
     }
-    Ok([memory, import, restart, status.program.cycle_us as f64 / 1e3, quantile(commits, 0.5)])
+    Ok([
+        memory,
+        mirror,
+        import,
+        restart,
+        status.program.cycle_us as f64 / 1e3,
+        quantile(commits, 0.5),
+    ])
 }

@@ -4,6 +4,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use bdisk_agent::{Entry, Transaction};
 use tokio::task::JoinSet;
 
 use crate::rig::Rig;
@@ -20,6 +21,7 @@ pub(super) async fn run(rig: &Rig) -> Result<Vec<Row>> {
     let (keys, duration) = (rig.keys(100_000), rig.duration(45));
     let ours = Ours::start(rig, "", data::pairs(keys)).await?;
     let (agent, writer) = (ours.agent_process(&[]).await?, ours.agent()?.connect().await?);
+    let mirror = ours.mirror("").await?;
     let base = ours.status().await?.report;
 
     // The bounded tables fill up in the first third. After it, the peaks of the other two should be level.
@@ -48,6 +50,13 @@ pub(super) async fn run(rig: &Rig) -> Result<Vec<Row>> {
         ours.status().await?.report == base + commits,
         "the server has another number of commits"
     );
+    mirror.sync().await?;
+    let (followed, loaded) = (mirror.scan("").await?, ours.mirror("").await?.scan("").await?);
+    let is_same = |(a, b): (&Entry, &Entry)| (a.key(), a.value()) == (b.key(), b.value());
+    ensure!(
+        followed.len() == loaded.len() && followed.iter().zip(&loaded).all(is_same),
+        "a mirror that followed the reports differs from a new one"
+    );
     let rows = MEASURES.iter().enumerate().map(|(index, measure)| {
         Row::less(
             &format!("peak {measure}, last third"),
@@ -60,7 +69,7 @@ pub(super) async fn run(rig: &Rig) -> Result<Vec<Row>> {
     Ok(rows.collect())
 }
 
-fn churn(mut txn: bdisk_agent::Transaction, keys: usize) -> bdisk_agent::Transaction {
+fn churn(mut txn: Transaction, keys: usize) -> Transaction {
     for _ in 0..WRITES_PER_COMMIT {
         let key = data::key(fastrand::usize(..keys));
         match fastrand::u8(..4) {

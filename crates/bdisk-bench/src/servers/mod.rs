@@ -4,6 +4,6 @@ mod ours;
 mod pubsub;
 mod redis;
 
-pub(crate) use ours::Ours;
+pub(crate) use ours::{Ours, SHARED_SOCKETS};
 pub(crate) use pubsub::PubSub;
 pub(crate) use redis::{Client, Redis, redis_benchmark};

@@ -1,6 +1,7 @@
 //! `bdisk serve`.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use bdisk_agent::internals::{Connection, Tuner, attach};
@@ -10,10 +11,11 @@ use bdisk_wire::uplink::{Reply, Request};
 use tokio::process::Command;
 use tokio::task::JoinSet;
 
-use crate::data;
 use crate::process::Process;
-use crate::rig::{PATIENCE, Rig, free_port};
+use crate::rig::{PATIENCE, Rig, free_port, until};
 
+/// How many sockets a crowd of agents shares. One task serves all agents of a socket, so this uses two cores.
+pub(crate) const SHARED_SOCKETS: usize = 2;
 /// For loading: no wait for the air, and no work for it beyond the reports.
 const LOADING: &str = "rate = \"1gbit\"\nrepeats = []";
 const KEYS_PER_COMMIT: usize = 1000;
@@ -95,14 +97,16 @@ impl Ours {
         Ok(agent)
     }
 
-    /// Cold mirrors of everything, each with its own replica, that share one socket and cannot send.
-    pub(crate) fn listeners(&self, count: usize) -> Result<Vec<Agent>> {
-        let (builder, ticket) =
-            (|ticket| Agent::builder(ticket).listen_only().mirror(""), self.ticket()?);
-        let tuner = Tuner::open(&ticket, None)?;
-        let listener =
-            |_| attach(builder(ticket.clone()).timeout(PATIENCE).max_age(PATIENCE), &tuner, None);
-        Ok((0..count).map(listener).collect::<Result<_, _>>()?)
+    /// Cold mirrors of everything, each with its own replica, that cannot send and take turns among the sockets.
+    pub(crate) fn listeners(&self, count: usize, sockets: usize) -> Result<Vec<Agent>> {
+        let ticket = self.ticket()?;
+        let tuners = (0..sockets).map(|_| Tuner::open(&ticket, None));
+        let tuners = tuners.collect::<Result<Vec<_>, _>>()?;
+        let listener = |tuner| {
+            let builder = Agent::builder(ticket.clone()).listen_only().mirror("");
+            attach(builder.timeout(PATIENCE).max_age(PATIENCE), tuner, None)
+        };
+        Ok(tuners.iter().cycle().take(count).map(listener).collect::<Result<_, _>>()?)
     }
 
     /// `bdisk agent`, once its mirror of everything is loaded.
@@ -122,16 +126,25 @@ impl Ours {
         }
     }
 
-    /// Checks that an agent holds exactly [`data::pairs`].
-    pub(crate) async fn check(agent: &Agent, keys: usize) -> Result<()> {
-        let entries = agent.scan("").await?;
-        let is_same = |(entry, (key, value)): (&bdisk_agent::Entry, (String, String))| {
-            entry.key() == key.as_bytes() && entry.value() == value.as_bytes()
-        };
-        ensure!(
-            entries.len() == keys && entries.iter().zip(data::pairs(keys)).all(is_same),
-            "an agent has other data"
-        );
+    /// Waits until a cycle has ended.
+    pub(crate) async fn after_a_cycle(&self) -> Result<Status> {
+        until("a cycle has ended", async || {
+            // Each question is a TLS handshake, which takes CPU from the carousel.
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            Ok(self.status().await?.program.cycles > 0)
+        })
+        .await?;
+        self.status().await
+    }
+
+    /// Checks that each agent holds exactly these pairs.
+    pub(crate) async fn check(agents: &[Agent], pairs: &[(String, String)]) -> Result<()> {
+        for agent in agents {
+            let entries = agent.scan("").await?;
+            let held = entries.iter().map(|entry| (entry.key(), entry.value()));
+            let expected = pairs.iter().map(|(key, value)| (key.as_bytes(), value.as_bytes()));
+            ensure!(held.eq(expected), "an agent has other data");
+        }
         Ok(())
     }
 }

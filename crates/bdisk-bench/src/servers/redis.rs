@@ -1,5 +1,7 @@
 //! `redis-server`, and as much of a client as the benchmarks need.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result, bail, ensure};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
@@ -45,8 +47,8 @@ impl Redis {
     }
 
     /// A field of `INFO`.
-    pub(crate) async fn info(&mut self, field: &str) -> Result<String> {
-        let info = self.client.call(&["INFO", "everything"]).await?;
+    pub(crate) async fn info(&mut self, section: &str, field: &str) -> Result<String> {
+        let info = self.client.call(&["INFO", section]).await?;
         let value = info.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
         Ok(value.with_context(|| format!("Redis does not say its {field}"))?.into())
     }
@@ -87,13 +89,26 @@ pub(super) fn command(words: &[impl AsRef<str>]) -> String {
     format!("*{}\r\n{}", words.len(), bulk.collect::<String>())
 }
 
-/// Requests a second, as Redis's own client measures them. It fails on an error reply.
+/// Requests a second over about `duration`, as Redis's own client measures them. It fails on an error reply.
 pub(crate) async fn redis_benchmark(
     port: u16,
-    requests: usize,
+    duration: Duration,
     keys: usize,
     args: &str,
 ) -> Result<f64> {
+    // It takes a number of requests, not a time. The runs that find the number also warm the server up.
+    let mut requests = 1600;
+    loop {
+        let rate = run_requests(port, requests, keys, args).await?;
+        let wanted = (rate * duration.as_secs_f64()) as usize;
+        if wanted < 2 * requests {
+            return Ok(rate);
+        }
+        requests = wanted.min(20 * requests);
+    }
+}
+
+async fn run_requests(port: u16, requests: usize, keys: usize, args: &str) -> Result<f64> {
     let common = format!("--csv -h 127.0.0.1 -p {port} -n {requests} -r {keys} {args}");
     let mut command = Command::new("redis-benchmark");
     let output = command.args(common.split_whitespace()).kill_on_drop(true).output().await;
