@@ -12,8 +12,10 @@ use crate::view::View;
 use crate::{Source, value};
 
 const NAME_BYTES: usize = 64;
-/// The server keeps the results of every commit, for whoever asks again.
+const PARAMS_BYTES: usize = 64 << 10;
+/// For one result, and for all of a transaction. The server keeps those of every commit, for whoever asks again.
 const RESULT_BYTES: usize = 16 << 10;
+const RESULTS_BYTES: usize = 64 << 10;
 
 /// Takes steps in order. Each sees the source and the writes of those before it.
 pub struct Execution {
@@ -27,7 +29,12 @@ impl Execution {
     /// A pass that has taken no step yet.
     pub fn new(source: Rc<dyn Source>) -> Self {
         let view = Rc::new(RefCell::new(View::new(source.clone())));
-        Self { sandbox: Sandbox::new(source, &view), view, steps: Vec::new(), rerun: Vec::new() }
+        Self {
+            sandbox: Sandbox::new(source, view.clone()),
+            view,
+            steps: Vec::new(),
+            rerun: Vec::new(),
+        }
     }
 
     /// Takes steps that have run before as they are, for a later validation to judge.
@@ -48,6 +55,8 @@ impl Execution {
     pub fn validate(&mut self, steps: impl IntoIterator<Item = Ran>) -> Result<(), Failure> {
         for ran in steps {
             let inputs = self.inputs(&ran.step)?;
+            check_result(&ran.step, &ran.tentative)?;
+            check_result(&ran.step, &ran.result)?;
             let holds = !inputs.iter().any(|&input| self.rerun[input])
                 && ran.reads.iter().all(|seen| self.view.borrow_mut().holds(seen));
             let ran =
@@ -60,10 +69,11 @@ impl Execution {
     /// The steps as they are now, and for each whether it ran again.
     pub fn finish(self) -> Result<(Vec<Ran>, Vec<bool>), Failure> {
         offline::check_limits(&self.steps).map_err(|cause| Failure::new(Cause::Invalid, cause))?;
-        match self.steps.iter().find(|ran| ran.result.len() > RESULT_BYTES) {
-            Some(ran) => Err(invalid(&ran.step, "its result is past the limit of 16 KiB")),
-            None => Ok((self.steps, self.rerun)),
+        if self.steps.iter().map(|ran| ran.result.len()).sum::<usize>() > RESULTS_BYTES {
+            let cause = "the results of the steps are past the limit of 64 KiB together";
+            return Err(Failure::new(Cause::Invalid, cause));
         }
+        Ok((self.steps, self.rerun))
     }
 
     fn push(&mut self, ran: Ran, rerun: bool) {
@@ -81,14 +91,22 @@ impl Execution {
         if find(&step.name).is_some() {
             return Err(invalid(step, "another step has that name; rename one"));
         }
-        if self.steps.len() == STEPS || step.after.len().max(step.irrelevant.len()) > STEPS {
-            return Err(invalid(step, "the limit is 100 steps, and 100 entries in a step's list"));
+        if self.steps.len() == STEPS {
+            return Err(invalid(step, "a transaction has up to 100 steps; split it"));
         }
-        let input = |name: &String| {
-            let unknown = format!("it is after \"{}\", and there is no such step", brief(name));
-            find(name).ok_or_else(|| invalid(step, &unknown))
-        };
-        step.after.iter().map(input).collect()
+        if step.params.len() > PARAMS_BYTES {
+            return Err(invalid(step, "its params are past the limit of 64 KiB"));
+        }
+        let mut inputs = Vec::new();
+        for name in &step.after {
+            let wrong = |how| invalid(step, &format!("it is after \"{}\"{how}", brief(name)));
+            let input = find(name).ok_or_else(|| wrong(", and there is no such step"))?;
+            if inputs.contains(&input) {
+                return Err(wrong(" twice; name it once"));
+            }
+            inputs.push(input);
+        }
+        Ok(inputs)
     }
 
     fn execute(
@@ -105,10 +123,10 @@ impl Execution {
         let results: Dynamic = results.collect::<Result<Map, Failure>>()?.into();
         let mut constants = vec![("params", parse(&step.params)?), ("results", results)];
 
-        self.view.borrow_mut().begin_step(&step.irrelevant);
         let result = self.sandbox.run(&step.run, &constants, true);
         let result = result.and_then(|result| Ok(value::to_json(result)?));
         let result = result.map_err(|fault| failure(&step, "script", &step.run, fault))?;
+        check_result(&step, &result)?;
         let (reads, writes) = self.view.borrow_mut().end_step();
 
         let tentative = tentative.unwrap_or_else(|| result.clone());
@@ -134,6 +152,12 @@ impl Execution {
         });
         verdict.map_err(|fault| failure(step, "criterion", accept, fault))
     }
+}
+
+/// Every JSON text is measured before it is parsed, since parsing multiplies its size.
+fn check_result(step: &Step, json: &str) -> Result<(), Failure> {
+    let fits = json.len() <= RESULT_BYTES;
+    fits.then_some(()).ok_or_else(|| invalid(step, "its result is past the limit of 16 KiB"))
 }
 
 fn of_step(step: &Step, cause: Cause, rest: &str) -> Failure {
@@ -163,6 +187,5 @@ fn unacceptable(step: &Step, tentative: &str, result: String) -> Failure {
     };
     let (old, new) = (brief(tentative), brief(&result));
     let rest = format!(": {criterion}: the result is {new}, and the tentative one was {old}");
-    let result = if result.len() > RESULT_BYTES { "null".into() } else { result };
     of_step(step, Cause::Criterion(result), &rest)
 }

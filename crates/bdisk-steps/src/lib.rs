@@ -5,6 +5,8 @@
 
 mod execution;
 mod graph;
+mod library;
+mod meter;
 mod sandbox;
 #[cfg(test)]
 mod tests;

@@ -1,7 +1,8 @@
 //! Rhai, with the database for its only effect and a bound on all that it can use.
 //!
-//! The engine starts empty and is given only packages that compute, so there is no clock, sleep, import or output.
-//! Cargo features could cut it down too, but they would also cut down the Rhai of an application that embeds this.
+//! The engine starts empty and is given only the [library](crate::library), so there is no clock, sleep, import or
+//! output. Cargo features could cut it down too, but they would also cut down the Rhai of an application that
+//! embeds this.
 
 use std::cell::{Cell, RefCell};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -9,22 +10,17 @@ use std::rc::Rc;
 
 use bdisk_text::escape;
 use bdisk_wire::offline::{Cause, Script};
-use bdisk_wire::{Blob, Span, limits};
-use rhai::packages::{self, Package};
-use rhai::{
-    Array, Dynamic, Engine, EvalAltResult, ImmutableString, Map, Module, OptimizationLevel,
-    Position, Scope,
-};
+use bdisk_wire::{Blob, Span};
+use rhai::{Array, Dynamic, Engine, EvalAltResult, Map, OptimizationLevel, Scope};
 
+use crate::Source;
+use crate::library::LIBRARY;
+use crate::meter::{self, Fallible, halt, made};
+use crate::value::{self, ELEMENTS, FIELDS, TEXT_BYTES};
 use crate::view::View;
-use crate::{SCAN_ROWS, Source, value};
 
 const SCRIPT_BYTES: usize = 16 << 10;
 const OPERATIONS: u64 = 1_000_000;
-/// Rhai bounds each value, but neither their number nor the work of one operation. So every use of a variable and
-/// every read counts its size against this.
-const HANDLED_BYTES: usize = 256 << 20;
-const TEXT_BYTES: usize = 2 * limits::VALUE_BYTES;
 const VARIABLES: usize = 128;
 /// These three fit into the 2 MiB stack of a thread, in an unoptimised build too.
 const CALL_DEPTH: usize = 8;
@@ -32,21 +28,6 @@ const EXPRESSION_DEPTH: usize = 64;
 const EXPRESSION_DEPTH_IN_FUNCTIONS: usize = 32;
 const OPERATIONS_PER_LOOK: u64 = 1 << 10;
 const MESSAGE_CHARS: usize = 400;
-
-type Fallible<T> = Result<T, Box<EvalAltResult>>;
-
-thread_local! {
-    static LIBRARY: [Rc<Module>; 8] = [
-        packages::ArithmeticPackage::new().as_shared_module(),
-        packages::LogicPackage::new().as_shared_module(),
-        packages::BasicMathPackage::new().as_shared_module(),
-        packages::BasicIteratorPackage::new().as_shared_module(),
-        packages::BasicStringPackage::new().as_shared_module(),
-        packages::MoreStringPackage::new().as_shared_module(),
-        packages::BasicArrayPackage::new().as_shared_module(),
-        packages::BasicMapPackage::new().as_shared_module(),
-    ];
-}
 
 /// Why a script gave no value.
 pub(crate) struct Fault {
@@ -62,47 +43,41 @@ impl From<String> for Fault {
     }
 }
 
-/// What the running script has used.
-#[derive(Default)]
-struct Meter {
-    handled_bytes: Cell<usize>,
-    may_use_database: Cell<bool>,
+/// The database, as the running script may use it.
+struct Access {
+    view: Rc<RefCell<View>>,
+    is_allowed: Cell<bool>,
 }
 
-impl Meter {
-    fn charge(&self, value: &Dynamic) -> Fallible<()> {
-        self.handled_bytes.set(self.handled_bytes.get() + value::weigh(value).map_err(halt)?);
-        if self.handled_bytes.get() > HANDLED_BYTES {
-            return Err(halt("the script is past the memory limit: it has handled 256 MiB"));
+impl Access {
+    fn with<T>(&self, work: impl FnOnce(&mut View) -> Result<T, String>) -> Fallible<T> {
+        if !self.is_allowed.get() {
+            return Err(halt(
+                "a criterion cannot read or write; have the step return what it needs",
+            ));
         }
-        Ok(())
-    }
-
-    fn check_access(&self) -> Fallible<()> {
-        let cause = "a criterion cannot read or write; have the step return what it needs";
-        if self.may_use_database.get() { Ok(()) } else { Err(halt(cause)) }
+        work(&mut self.view.borrow_mut()).map_err(halt)
     }
 }
 
 pub(crate) struct Sandbox {
     engine: Engine,
-    meter: Rc<Meter>,
+    access: Rc<Access>,
 }
 
 impl Sandbox {
-    pub(crate) fn new(source: Rc<dyn Source>, view: &Rc<RefCell<View>>) -> Self {
-        let meter = Rc::new(Meter::default());
+    pub(crate) fn new(source: Rc<dyn Source>, view: Rc<RefCell<View>>) -> Self {
+        let access = Rc::new(Access { view, is_allowed: false.into() });
         let mut engine = Engine::new_raw();
         LIBRARY.with(|all| all.iter().for_each(|m| _ = engine.register_global_module(m.clone())));
-        confine(&mut engine, &meter);
+        confine(&mut engine);
         engine.on_progress(move |operations| {
             let looks = operations.is_multiple_of(OPERATIONS_PER_LOOK);
             looks.then(|| source.interruption()).flatten().map(Dynamic::from)
         });
-        offer_reads(&mut engine, &meter, view);
-        offer_writes(&mut engine, &meter, view);
-        offer_text(&mut engine, &meter);
-        Self { engine, meter }
+        offer_reads(&mut engine, &access);
+        offer_writes(&mut engine, &access);
+        Self { engine, access }
     }
 
     /// Runs a script with these constants.
@@ -115,8 +90,8 @@ impl Sandbox {
         if script.text.len() > SCRIPT_BYTES {
             return Err("the script is past the limit of 16 KiB".to_owned().into());
         }
-        self.meter.handled_bytes.set(0);
-        self.meter.may_use_database.set(may_use_database);
+        meter::reset();
+        self.access.is_allowed.set(may_use_database);
         let mut scope = Scope::new();
         for (name, value) in constants {
             scope.push_constant_dynamic(*name, value.clone());
@@ -129,9 +104,11 @@ impl Sandbox {
     }
 }
 
-fn confine(engine: &mut Engine, meter: &Rc<Meter>) {
+fn confine(engine: &mut Engine) {
     engine
         .set_optimization_level(OptimizationLevel::None)
+        // Or Rhai would join texts by itself, past the meter.
+        .set_fast_operators(false)
         .set_strict_variables(true)
         .set_fail_on_invalid_map_property(true)
         .set_allow_anonymous_fn(false)
@@ -140,46 +117,39 @@ fn confine(engine: &mut Engine, meter: &Rc<Meter>) {
         .set_max_call_levels(CALL_DEPTH)
         .set_max_expr_depths(EXPRESSION_DEPTH, EXPRESSION_DEPTH_IN_FUNCTIONS)
         .set_max_string_size(TEXT_BYTES)
-        .set_max_array_size(SCAN_ROWS)
-        .set_max_map_size(3 * SCAN_ROWS);
+        .set_max_array_size(ELEMENTS)
+        .set_max_map_size(FIELDS);
     // Each of these would reach code or values that the meter does not see.
     for word in ["eval", "import", "export", "Fn", "curry", "call", "this", "global"] {
         engine.disable_symbol(word);
     }
-    let meter = meter.clone();
     #[expect(deprecated, reason = "Rhai marks its less stable hooks this way")]
-    engine.on_var(move |name, _, context| {
-        context.scope().get(name).map_or(Ok(()), |value| meter.charge(value))?;
-        Ok(None)
+    engine.on_var(|name, _, context| {
+        // Rhai would take the name of a function for a pointer to it.
+        let no_variable = || halt(format!("{name} is no variable; call it as {name}(…)"));
+        meter::charge(context.scope().get(name).ok_or_else(no_variable)?).map(|()| None)
     });
 }
 
-fn offer_reads(engine: &mut Engine, meter: &Rc<Meter>, view: &Rc<RefCell<View>>) {
-    let (own_meter, own_view) = (meter.clone(), view.clone());
+fn offer_reads(engine: &mut Engine, access: &Rc<Access>) {
+    let (for_get, for_scan) = (access.clone(), access.clone());
     engine.register_fn("get", move |key: &str| -> Fallible<Dynamic> {
-        own_meter.check_access()?;
-        let row = own_view.borrow_mut().read(Span::Key(key.into())).map_err(halt)?.pop_first();
-        let value = row.map_or(Ok(Dynamic::UNIT), |(key, value)| text(&key, &value))?;
-        own_meter.charge(&value).map(|()| value)
+        let row = for_get.with(|view| view.read(Span::Key(key.into())))?.pop_first();
+        made(row.map_or(Ok(Dynamic::UNIT), |(key, value)| text(&key, &value))?)
     });
-    let (meter, view) = (meter.clone(), view.clone());
     engine.register_fn("scan", move |prefix: &str| -> Fallible<Array> {
-        meter.check_access()?;
-        let rows = view.borrow_mut().read(Span::Prefix(prefix.into())).map_err(halt)?;
+        let rows = for_scan.with(|view| view.read(Span::Prefix(prefix.into())))?;
         let rows = rows.iter().map(|(key, value)| {
-            let fields = [("key".into(), text(key, key)?), ("value".into(), text(key, value)?)];
-            let row = Map::from(fields).into();
-            meter.charge(&row).map(|()| row)
+            made(Map::from([("key".into(), text(key, key)?), ("value".into(), text(key, value)?)]))
         });
         rows.collect()
     });
 }
 
-fn offer_writes(engine: &mut Engine, meter: &Rc<Meter>, view: &Rc<RefCell<View>>) {
-    let (meter, view) = (meter.clone(), view.clone());
-    let write = move |key: &str, value: Option<&str>| -> Fallible<()> {
-        meter.check_access()?;
-        view.borrow_mut().write(key, value).map_err(halt)
+fn offer_writes(engine: &mut Engine, access: &Rc<Access>) {
+    let access = access.clone();
+    let write = move |key: &str, value: Option<&str>| {
+        access.with(|view| view.write(key, value).map_err(|exceeded| exceeded.to_string()))
     };
     let delete = write.clone();
     engine.register_fn("delete", move |key: &str| delete(key, None));
@@ -194,36 +164,10 @@ fn offer_writes(engine: &mut Engine, meter: &Rc<Meter>, view: &Rc<RefCell<View>>
     });
 }
 
-fn offer_text(engine: &mut Engine, meter: &Rc<Meter>) {
-    let meter = meter.clone();
-    engine.register_fn("parse_json", move |text: &str| -> Fallible<Dynamic> {
-        let value = value::from_json(text)?;
-        meter.charge(&value).map(|()| value)
-    });
-    engine.register_fn("replace", replace);
-    engine.register_fn("replace", |text: &mut ImmutableString, old: char, new: &str| {
-        replace(text, &old.to_string(), new)
-    });
-}
-
-/// Rhai's own builds the whole text before it checks the size, which can be the square of the limit.
-fn replace(text: &mut ImmutableString, old: &str, new: &str) -> Fallible<()> {
-    if text.matches(old).count().saturating_mul(new.len()) > TEXT_BYTES {
-        return Err(EvalAltResult::ErrorDataTooLarge(String::new(), Position::NONE).into());
-    }
-    *text = text.replace(old, new).into();
-    Ok(())
-}
-
 fn text(key: &Blob, bytes: &Blob) -> Fallible<Dynamic> {
     let binary =
         |_| halt(format!("{} is not UTF-8 text, which is all that steps read", escape(key)));
     str::from_utf8(bytes).map(|text| text.into()).map_err(binary)
-}
-
-/// An error that `try` cannot catch.
-fn halt(cause: impl ToString) -> Box<EvalAltResult> {
-    EvalAltResult::ErrorTerminated(cause.to_string().into(), Position::NONE).into()
 }
 
 fn fault(mut error: EvalAltResult) -> Fault {
@@ -246,6 +190,9 @@ fn fault(mut error: EvalAltResult) -> Fault {
         }
         EvalAltResult::ErrorFunctionNotFound(call, _) if call.contains("(()") => {
             format!("there is no function {call}; is a key absent? get gives () for one")
+        }
+        EvalAltResult::ErrorFunctionNotFound(call, _) => {
+            format!("there is no function {call}; docs/offline.md lists those that steps have")
         }
         other => other.to_string(),
     };

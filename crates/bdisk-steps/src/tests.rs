@@ -37,9 +37,16 @@ fn a_throw_aborts_with_its_line() {
 
 #[test]
 fn nothing_outside_the_database_can_be_reached() {
-    for script in
-        ["timestamp()", "sleep(1)", "import \"x\"", "eval(\"1\")", "Fn(\"get\")", "|| 1", "blob(1)"]
-    {
+    for script in [
+        "timestamp()",
+        "sleep(1)",
+        "import \"x\"",
+        "eval(\"1\")",
+        "Fn(\"get\")",
+        "|| 1",
+        "blob(1)",
+        "fn f() {} let p = f; 1",
+    ] {
         assert_eq!(run(script).unwrap_err().cause, Cause::Invalid, "{script}");
     }
 }
@@ -64,9 +71,107 @@ fn every_limit_stops_a_script_with_its_cause() {
         (&format!("{large} s"), "16 KiB"),
         (r#"try { get("raw") } catch { 1 }"#, "UTF-8"),
         (r#"parse_int(get("none"))"#, "absent"),
+        (&format!(r#"{large} s.split("")"#), "memory limit"),
+        (&format!("{large} s.to_chars()"), "memory limit"),
+        (&format!("{large} for i in 0..99 {{ s{} }}", r#" + "" - "y""#.repeat(9)), "256 MiB"),
+        (&format!("{large} for i in 0..99 {{ s{} }}", ".to_upper()".repeat(9)), "256 MiB"),
+        (r#"let s = "{},"; for i in 0..18 { s += s } parse_json("[" + s)"#, "memory limit"),
+        ("for i in 0..99999 { get(`${i}`) }", "10,000 keys"),
+        (r#"for i in 0..9999 { delete(`b/${i}`) } loop { scan("b/") }"#, "4,000,000 keys"),
         ("0.0 / 0.0", "JSON"),
     ] {
         let failure = run(script).unwrap_err();
         assert!(failure.message.contains(cause), "{script}: {}", failure.message);
     }
+}
+
+#[test]
+fn no_function_loops_or_calls_back_where_the_limits_cannot_see() {
+    for script in [
+        r#"let s = ""; s.pad(1, "")"#,
+        "let a = []; a.pad(9999, 1)",
+        r#"[1].map("to_string")"#,
+        r#"[1].filter("is_odd")"#,
+        r#"[1].reduce("max")"#,
+        r#"[1].zip([2], "max")"#,
+        r#"let a = [2, 1]; a.sort("max")"#,
+        r#""x".to_blob()"#,
+        "1.bits()",
+    ] {
+        let failure = run(script).unwrap_err();
+        assert!(failure.message.contains("no function"), "{script}: {}", failure.message);
+    }
+}
+
+#[test]
+fn the_library_means_what_rhai_means() {
+    for (script, result) in [
+        (
+            r#"["a" + 1, 1.0 + "a", "a" + "b" + 'c', "abc" - "b", `${[1]}`]"#,
+            r#"["a1","1.0a","abc","ac","[1]"]"#,
+        ),
+        (r#"let s = " é-b "; s.trim(); s.replace('-', "+"); s += 1; s += "!"; s"#, r#""é+b1!""#),
+        (r#"let s = "éab"; [s.len, s.len(), s.index_of("b"), s.index_of('x')]"#, "[3,3,2,-1]"),
+        (
+            r#"let s = "éab"; [s.sub_string(1), s.sub_string(-2, 1), s.to_upper()]"#,
+            r#"["ab","a","ÉAB"]"#,
+        ),
+        (r#"["a b".split(), "a,b".split(","), "a".chars()]"#, r#"[["a","b"],["a","b"],["a"]]"#),
+        (
+            r#"["b" in "abc", "ab".starts_with("b"), "ab".ends_with('b'), "".is_empty]"#,
+            "[true,false,true,true]",
+        ),
+        ("let a = [3, 1.5]; a.push(2); a += [0]; a.insert(-1, 9); a.sort(); a", "[0,1.5,2,3,9]"),
+        (
+            "let a = [1, 2, 3, 4]; [a.pop(), a.shift(), a.remove(7), a.remove(-1), a]",
+            "[4,1,null,3,[2]]",
+        ),
+        (r#"let a = ["b", "a"] + ["c"]; a.sort(); a.reverse(); a.extract(1, 9)"#, r#"["b","a"]"#),
+        (
+            "[[1] == [1.0], [1] != [1], #{a: [()]} == #{a: [()]}, [1] == (), 2 in 0..2]",
+            "[true,false,true,false,false]",
+        ),
+        (
+            r#"[[2] in [1, [2]], get("none") == (), get("a/1") == 1, 1 < 1.5]"#,
+            "[true,true,false,true]",
+        ),
+        (
+            r#"let m = #{a: 1} + #{b: 2}; m += #{c: 3}; m.remove("a"); [m.keys(), m.values(), m.get("a")]"#,
+            r#"[["b","c"],[2,3],null]"#,
+        ),
+        (
+            r#"[#{a: 1}.to_json(), "a" in #{a: 1}, 2.5.floor().to_int(), max(1, 2), abs(-1)]"#,
+            r#"["{\"a\":1}",true,2,2,1]"#,
+        ),
+        ("let n = 0; for (x, i) in [5, 6] { n += x * i } for i in range(0, 3) { n += i } n", "9"),
+    ] {
+        assert_eq!(run(script).map(|ran| ran.result), Ok(result.into()), "{script}");
+    }
+}
+
+#[test]
+fn what_an_agent_sends_is_measured_before_it_is_parsed() {
+    let first = run("1").unwrap();
+    let step = Step { name: "t".into(), after: vec!["s".into()], ..first.step.clone() };
+    let second = Ran { step: step.clone(), ..first.clone() };
+    let (long, twice) = ("[".repeat(1 << 17), vec!["s".into(); 2]);
+    for (second, cause) in [
+        (Ran { result: long.clone(), ..second.clone() }, "16 KiB"),
+        (Ran { tentative: long.clone(), ..second.clone() }, "16 KiB"),
+        (Ran { step: Step { params: long, ..step.clone() }, ..second.clone() }, "64 KiB"),
+        (Ran { step: Step { after: twice, ..step }, ..second }, "twice"),
+    ] {
+        let mut execution = Execution::new(Rc::new(Rows::new()));
+        let failure = execution.validate([first.clone(), second]).unwrap_err();
+        assert!(failure.message.contains(cause), "{}", failure.message);
+    }
+}
+
+#[test]
+fn the_reads_of_all_steps_together_are_bounded() {
+    let run = Script { text: "for i in 0..9000 { get(`${i}`) }".into(), first_line: None };
+    let step = Step { params: "{}".into(), run, ..Step::default() };
+    let mut execution = Execution::new(Rc::new(Rows::new()));
+    let ran = ["a", "b", "c"].map(|name| execution.run(Step { name: name.into(), ..step.clone() }));
+    assert_eq!(ran.map(|ran| ran.is_ok()), [true, true, false]);
 }

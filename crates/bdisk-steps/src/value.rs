@@ -1,14 +1,23 @@
 //! The values of scripts: their size, and their form as JSON.
 
+use bdisk_wire::limits::VALUE_BYTES;
 use rhai::{Array, Dynamic, Map};
 use serde_json::Value;
 
+use crate::SCAN_ROWS;
+
+/// The most text, elements of arrays and fields of maps in one value, nested ones included. A scan fits.
+pub(crate) const TEXT_BYTES: usize = 2 * VALUE_BYTES;
+pub(crate) const ELEMENTS: usize = SCAN_ROWS;
+pub(crate) const FIELDS: usize = 3 * SCAN_ROWS;
 /// Rhai copies, compares and drops nested values by recursion.
 const DEPTH: usize = 16;
 /// Rhai's own limit on the text in a value leaves out the names in maps.
 const NAME_BYTES: usize = 1 << 10;
 /// About what a value takes beside its text.
-const VALUE_BYTES: usize = 32;
+const OVERHEAD_BYTES: usize = 32;
+/// A map takes a whole node of a B-tree, however few its fields.
+const MAP_BYTES: usize = 512;
 
 const TOO_DEEP: &str = "a value is nested more than 16 deep";
 
@@ -30,18 +39,35 @@ fn weigh_within(value: &Dynamic, depth: usize) -> Result<usize, &'static str> {
             }
             _ => Err("a name in a map is past the limit of 1 KiB"),
         });
-        entries.sum::<Result<_, _>>()?
+        MAP_BYTES + entries.sum::<Result<usize, _>>()?
     } else {
         0
     };
-    Ok(VALUE_BYTES + contents)
+    Ok(OVERHEAD_BYTES + contents)
 }
 
 pub(crate) fn from_json(text: &str) -> Result<Dynamic, String> {
+    if parts(text) > ELEMENTS + FIELDS {
+        return Err("the JSON is past the memory limit of 10,000 elements".into());
+    }
     let json = serde_json::from_str(text).map_err(|error| format!("not JSON: {error}"))?;
     let value = import(json);
     weigh(&value)?;
     Ok(value)
+}
+
+/// At most how many values JSON has within it. Parsed, each takes far more than its text, so this comes first.
+fn parts(json: &str) -> usize {
+    let (mut parts, mut is_quoted, mut bytes) = (0, false, json.bytes());
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'"' => is_quoted = !is_quoted,
+            b'\\' => _ = bytes.next(),
+            b'[' | b'{' | b',' if !is_quoted => parts += 1,
+            _ => {}
+        }
+    }
+    parts
 }
 
 fn import(json: Value) -> Dynamic {

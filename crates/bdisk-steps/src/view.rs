@@ -13,6 +13,10 @@ use crate::{READ_ROWS, Rows, SCAN_ROWS, Source};
 
 /// The most bytes that a transaction reads, all of which are hashed.
 const READ_BYTES: usize = 64 << 20;
+/// The most reads of a transaction: each is validated once, and may be made once more.
+const READS: usize = 2 * limits::TRANSACTION_KEYS;
+/// The most keys that they pass over, counting repeats and keys that the transaction has deleted.
+const VISITS: usize = 40 * READ_ROWS;
 
 /// New values by key, with `None` for a deletion.
 pub type Changes = BTreeMap<Blob, Option<Blob>>;
@@ -40,7 +44,8 @@ pub(crate) struct View {
     earlier: Changes,
     rows_read: usize,
     bytes_read: usize,
-    irrelevant: Vec<Blob>,
+    spans_read: usize,
+    visits: usize,
     reads: BTreeMap<Span, Digest>,
     writes: Changes,
     bytes_written: usize,
@@ -53,7 +58,8 @@ impl View {
             earlier: Changes::new(),
             rows_read: 0,
             bytes_read: 0,
-            irrelevant: Vec::new(),
+            spans_read: 0,
+            visits: 0,
             reads: BTreeMap::new(),
             writes: Changes::new(),
             bytes_written: 0,
@@ -61,7 +67,7 @@ impl View {
     }
 
     /// What lies beneath the running step.
-    fn beneath(&self, span: &Span) -> Result<Rows, String> {
+    fn beneath(&mut self, span: &Span) -> Result<Rows, String> {
         limits::check_key(span.bytes()).map_err(|exceeded| exceeded.to_string())?;
         let rows = match span {
             Span::Key(key) if self.earlier.contains_key(key) => Rows::new(),
@@ -71,10 +77,19 @@ impl View {
             let prefix = escape(span.bytes());
             return Err(format!("the prefix {prefix} has over 10,000 keys; scan a longer one"));
         }
+        let changed = within(&self.earlier, span).chain(within(&self.writes, span));
+        self.visits += rows.len() + changed.count();
+        if self.visits > VISITS {
+            return Err("the transaction has read over 4,000,000 keys; scan outside loops".into());
+        }
         Ok(overlay(rows, &self.earlier, span))
     }
 
     fn hash(&mut self, rows: &Rows) -> Result<Digest, String> {
+        self.spans_read += 1;
+        if self.spans_read > READS {
+            return Err(limits::Exceeded::TransactionKeys.to_string());
+        }
         self.rows_read += rows.len();
         self.bytes_read += rows.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>();
         if self.rows_read > READ_ROWS || self.bytes_read > READ_BYTES {
@@ -88,17 +103,12 @@ impl View {
         self.beneath(&seen.span).and_then(|rows| self.hash(&rows)) == Ok(seen.digest)
     }
 
-    pub(crate) fn begin_step(&mut self, irrelevant: &[Blob]) {
-        self.irrelevant = irrelevant.to_vec();
-    }
-
     pub(crate) fn read(&mut self, span: Span) -> Result<Rows, String> {
         if matches!(&span, Span::Key(key) if self.writes.contains_key(key)) {
             return Ok(overlay(Rows::new(), &self.writes, &span));
         }
         let rows = self.beneath(&span)?;
-        let is_relevant = !self.irrelevant.iter().any(|prefix| span.bytes().starts_with(prefix));
-        if is_relevant && !self.reads.contains_key(&span) {
+        if !self.reads.contains_key(&span) {
             let digest = self.hash(&rows)?;
             self.reads.insert(span.clone(), digest);
             limits::check_transaction(self.reads.len(), 0).map_err(|e| e.to_string())?;
@@ -112,7 +122,7 @@ impl View {
         limits::check_value(value_bytes)?;
         self.bytes_written += key.len() + value_bytes.len();
         self.writes.insert(key.into(), value.map(Blob::from));
-        limits::check_transaction(self.writes.len(), self.bytes_written)
+        limits::check_transaction(self.earlier.len() + self.writes.len(), self.bytes_written)
     }
 
     /// What the running step has read and written.
