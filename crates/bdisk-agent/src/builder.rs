@@ -46,7 +46,8 @@ impl Builder {
     /// Keeps the mirrors in a file, which is replaced about twice a second while they change.
     ///
     /// After a restart they catch up from there without a cycle, if nothing was committed meanwhile or the server
-    /// still repeats those reports. Else they load anew. Nothing is read from them before the server is heard.
+    /// still has those reports; an agent with an uplink asks for them. Else they load anew. Nothing is read from them
+    /// before the server is heard.
     pub fn replica_file(mut self, path: impl Into<PathBuf>) -> Self {
         self.replica_file = Some(path.into());
         self

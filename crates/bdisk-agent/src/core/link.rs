@@ -10,10 +10,14 @@ use super::air::UNKNOWN_PROTOCOL;
 use crate::{Error, ErrorKind};
 
 impl Core {
-    /// Whether there is a reason to connect. An agent that only reads its mirrors never has one.
+    /// Whether there is a reason to connect. An agent that only reads its mirrors has none, unless they were saved
+    /// and lack reports.
     pub fn wants_uplink(&self, now: Time) -> bool {
         self.source.uplink.next_due().is_some_and(|due| due <= now)
             || matches!(self.key_asked, Some((_, true)))
+            || self.source.config.has_uplink
+                && self.source.catching_up.is_some()
+                && self.repair_at.is_some_and(|at| at <= now)
     }
 
     /// Whether the connection is still of use. If not, hang up without a word.

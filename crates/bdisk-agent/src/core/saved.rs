@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use bdisk_wire::air::{Page, Stamp};
-use bdisk_wire::{Time, Timestamp};
+use bdisk_wire::{Position, Time, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::Core;
 
-/// How long the reports since then may take to come round, before the mirrors load anew instead.
+/// How long the next of the reports since then may take to come round, before the mirrors load anew instead.
 const CATCH_UP_TIME: Duration = Duration::from_secs(2);
 
 #[derive(Serialize, Deserialize)]
@@ -20,6 +20,13 @@ pub(crate) struct Saved {
     newest: Timestamp,
     /// One for each mirror, which covers it whole.
     pages: Vec<Page>,
+}
+
+/// Saved mirrors on their way to where the server was first heard.
+pub(super) struct CatchingUp {
+    goal: Position,
+    reached: Position,
+    since: Time,
 }
 
 impl Saved {
@@ -68,16 +75,19 @@ impl Core {
         source.replica.restart(saved.stamp.position);
         saved.pages.iter().for_each(|page| source.replica.page(page));
         source.newest = saved.newest;
-        source.catching_up = Some((heard, now + CATCH_UP_TIME));
+        source.catching_up =
+            Some(CatchingUp { goal: heard.position, reached: saved.stamp.position, since: now });
     }
 
     /// Ends the catching up once the feed has reached the first stamp that was heard, by reports or by a reload.
     pub(super) fn end_catching_up(&mut self, now: Time) {
-        let Some((heard, deadline)) = self.source.catching_up else { return };
-        let has_arrived = self.source.feed.position() >= heard.position;
-        if has_arrived {
+        let Some(catching_up) = &mut self.source.catching_up else { return };
+        let position = self.source.feed.position();
+        if position >= catching_up.goal {
             self.source.catching_up = None;
-        } else if now >= deadline {
+        } else if position > catching_up.reached {
+            (catching_up.reached, catching_up.since) = (position, now);
+        } else if now >= catching_up.since + CATCH_UP_TIME {
             self.source.feed.give_up();
         }
     }

@@ -13,6 +13,7 @@ use super::Config;
 use super::clock::ServerClock;
 use super::feed::Feed;
 use super::replica::{Need, Replica, View};
+use super::saved::CatchingUp;
 use super::uplink::{CallId, Uplink};
 use crate::{Error, ErrorKind, Result};
 
@@ -37,8 +38,8 @@ pub(super) struct Source {
     pub(super) moved_with: Position,
     /// Why datagrams that seem to be ours are of no use, if so.
     pub(super) obstacle: Option<&'static str>,
-    /// The stamp that saved mirrors have yet to reach, and by when. Until then it is as if nothing was heard.
-    pub(super) catching_up: Option<(Stamp, Time)>,
+    /// While saved mirrors catch up, it is as if nothing was heard.
+    pub(super) catching_up: Option<CatchingUp>,
 }
 
 /// One reader's claim on a span that is not mirrored, and its pull.

@@ -14,7 +14,8 @@ async fn listener(cell: &Cell, file: &Path) -> Agent {
 /// Leaves `k/a=1` and `k/b=1` in the file.
 async fn fill(cell: &Cell, file: &Path) {
     cell.put(&[("k/a", "1"), ("k/b", "1")]).await;
-    let _agent = listener(cell, file).await;
+    let agent = cell.builder().mirror("k/").replica_file(file).connect().await.unwrap();
+    agent.sync().await.unwrap();
     until(async || fs::read(file).is_ok_and(|bytes| bytes.windows(3).any(|w| w == b"k/b"))).await;
 }
 
@@ -52,6 +53,44 @@ async fn it_catches_up_with_what_was_written_while_it_was_down() {
         let agent = listener(&cell, &file).await;
         until(async || pairs(&agent.scan("k/").await.unwrap()) == ["k/b=2"]).await;
     }
+}
+
+#[tokio::test]
+async fn with_an_uplink_it_asks_for_reports_as_old_as_the_last_repeat() {
+    let (cell, dir) = (Cell::start("repeats = ['10m']").await, tempfile::tempdir().unwrap());
+    let file = dir.path().join("replica");
+    fill(&cell, &file).await;
+    let saved = fs::read(&file).unwrap();
+    for value in ["2", "3", "4"] {
+        cell.put(&[("k/b", value)]).await;
+    }
+
+    // A host that stalls the agent makes it give up and reload, so it has several tries.
+    for attempt in 0..3 {
+        let file = dir.path().join(attempt.to_string());
+        fs::write(&file, &saved).unwrap();
+        let agent = cell.builder().mirror("k/").replica_file(file).connect().await.unwrap();
+        until(async || pairs(&agent.scan("k/").await.unwrap()) == ["k/a=1", "k/b=4"]).await;
+        if agent.stats().reloads == 0 {
+            return assert!(agent.stats().repairs_asked > 0);
+        }
+    }
+    panic!("it never caught up without a reload");
+}
+
+#[tokio::test]
+async fn a_damaged_copy_is_replaced_and_a_newer_one_refused() {
+    let (cell, dir) = (Cell::start("").await, tempfile::tempdir().unwrap());
+    fill(&cell, &dir.path().join("replica")).await;
+    let changed = |offset: usize| {
+        let (mut bytes, file) =
+            (fs::read(dir.path().join("replica")).unwrap(), dir.path().join(offset.to_string()));
+        bytes[offset] ^= 2;
+        fs::write(&file, bytes).unwrap();
+        cell.builder().mirror("k/").replica_file(file).connect()
+    };
+    assert!(changed(17).await.unwrap_err().to_string().contains("newer bdisk"));
+    assert_eq!(pairs(&changed(60).await.unwrap().scan("k/").await.unwrap()), ["k/a=1", "k/b=1"]);
 }
 
 #[tokio::test]
