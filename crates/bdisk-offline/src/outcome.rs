@@ -52,6 +52,9 @@ pub struct Outcome {
     pub message: Option<String>,
     /// Its steps, in the order in which they run.
     pub steps: Vec<StepOutcome>,
+    /// The steps that its latest stage left out, because they derive from a dropped step or an irrelevant read.
+    /// They write nothing.
+    pub dropped: Vec<StepOutcome>,
     /// Its leases, while it has not ended.
     pub leases: Vec<LeaseOutcome>,
 }
@@ -87,8 +90,8 @@ pub struct LeaseOutcome {
     pub is_prefix: bool,
     /// The mode.
     pub mode: Mode,
-    /// How long it has left unless it is revoked, which is zero once it has expired; `None` if it had not been
-    /// granted at the last sync.
+    /// How long it has left unless it is revoked, which is zero once it has expired; `None` if it was not held at
+    /// the last sync.
     pub left: Option<Duration>,
 }
 

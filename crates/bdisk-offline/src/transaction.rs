@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use bdisk_wire::Span;
-use bdisk_wire::offline::{self, Mode, Script};
+use bdisk_wire::offline::{self, Mode, Ran, Script};
+use bdisk_wire::{Blob, Span};
 use serde::Serialize;
 use serde_json::{Map, Value};
 
@@ -47,7 +47,8 @@ impl Transaction {
 #[must_use]
 pub struct Step {
     pub(crate) step: offline::Step,
-    pub(crate) params: Result<Map<String, Value>, String>,
+    irrelevant: Vec<Blob>,
+    params: Result<Map<String, Value>, String>,
 }
 
 impl Step {
@@ -56,6 +57,7 @@ impl Step {
         let run = Script { text: script.into(), first_line: None };
         Self {
             step: offline::Step { name: name.into(), run, ..<_>::default() },
+            irrelevant: Vec::new(),
             params: Ok(Map::new()),
         }
     }
@@ -85,17 +87,24 @@ impl Step {
         self
     }
 
-    /// Leaves this step's reads under `prefix` out of validation. That is your word that nothing which is kept
-    /// depends on them: the transaction is serializable only in its other reads.
+    /// Declares this step's reads under `prefix` irrelevant: they are for the user's eyes, and are not validated.
+    /// If it makes one, it is [dropped](crate::Outcome::dropped) once it has run, with its writes and every step
+    /// that is after it or read those.
     pub fn irrelevant(mut self, prefix: impl AsRef<[u8]>) -> Self {
-        self.step.irrelevant.push(prefix.as_ref().into());
+        self.irrelevant.push(prefix.as_ref().into());
         self
     }
 
-    pub(crate) fn build(self) -> Result<offline::Step, String> {
+    pub(crate) fn made_irrelevant_read(&self, ran: &Ran) -> bool {
+        let is_irrelevant = |key: &Blob| self.irrelevant.iter().any(|own| key.starts_with(own));
+        ran.step.name == self.step.name
+            && ran.reads.iter().any(|seen| is_irrelevant(seen.span.bytes()))
+    }
+
+    pub(crate) fn build(&self) -> Result<offline::Step, String> {
         let params =
-            self.params.map_err(|cause| format!("step \"{}\": {cause}", self.step.name))?;
-        Ok(offline::Step { params: Value::from(params).to_string(), ..self.step })
+            self.params.clone().map_err(|cause| format!("step \"{}\": {cause}", self.step.name))?;
+        Ok(offline::Step { params: Value::from(params).to_string(), ..self.step.clone() })
     }
 }
 

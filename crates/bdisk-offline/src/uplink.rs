@@ -5,7 +5,7 @@ use std::time::Duration;
 use bdisk_agent::internals::{self, Connection, error};
 use bdisk_agent::{Agent, Error, ErrorKind, Result};
 use bdisk_text::units::format_duration;
-use bdisk_wire::offline::{Answer, Ask};
+use bdisk_wire::offline::{Answer, Ask, Mark};
 use bdisk_wire::uplink::{Reply, Request};
 use bdisk_wire::{CommitId, Time};
 use tokio::time::{Instant, sleep, timeout};
@@ -31,8 +31,8 @@ impl From<Unanswered> for Error {
 pub(crate) struct Uplink {
     connection: Connection,
     patience: Duration,
-    /// This host's clock just before the server's was read, and that reading.
-    pub(crate) clocks: (Time, Time),
+    /// Where the server's record of answers was when it connected.
+    pub(crate) mark: Mark,
 }
 
 impl Uplink {
@@ -44,17 +44,27 @@ impl Uplink {
                 "that needs an uplink, and the agent only listens",
             ));
         }
-        let here = now();
         let connection = timeout(patience, Connection::open(ticket)).await;
         let connection = connection.map_err(|_| timed_out(patience))??;
-        Ok(Self { clocks: (here, connection.server_time()), connection, patience })
+        let mut uplink = Self { connection, patience, mark: Mark::default() };
+        let Answer::Mark(mark) = uplink.ask(Ask::Mark).await? else { return Err(senseless()) };
+        uplink.mark = mark;
+        Ok(uplink)
     }
 
     /// Asks, and again for as long as the server is busy or a lease is in the way, up to the agent's timeout.
-    pub(crate) async fn ask(&mut self, ask: Ask) -> Result<Answer, Unanswered> {
+    pub(crate) async fn ask(&mut self, mut ask: Ask) -> Result<Answer, Unanswered> {
         let started = Instant::now();
         loop {
-            let reply = timeout(self.patience, self.connection.call(Request::Offline(ask.clone())));
+            let left = self.patience.saturating_sub(started.elapsed());
+            if let Ask::Submit { patience_us, .. } = &mut ask {
+                *patience_us = left.as_micros().try_into().unwrap_or(u64::MAX);
+            }
+            // The server may wait for all that is left, and only then answer.
+            let reply = timeout(
+                left.saturating_add(self.patience),
+                self.connection.call(Request::Offline(ask.clone())),
+            );
             let reply = reply.await.map_err(|_| Unanswered::CutOff(timed_out(self.patience)))?;
             return match reply {
                 Ok(Reply::Offline(answer)) => Ok(answer),
@@ -67,6 +77,11 @@ impl Uplink {
                     }
                     sleep(BUSY_PAUSE).await;
                     continue;
+                }
+                // Nothing can be wrong with this one, unless the server has never heard of it.
+                Err(wrong) if wrong.kind() == ErrorKind::Invalid && ask == Ask::Mark => {
+                    let cause = "the server is too old for offline work; upgrade it";
+                    Err(Unanswered::TurnedDown(error(ErrorKind::Denied, cause)))
                 }
                 Err(wrong) if wrong.kind() == ErrorKind::Invalid => {
                     Err(Unanswered::TurnedDown(wrong))

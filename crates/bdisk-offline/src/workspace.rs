@@ -131,6 +131,9 @@ impl Workspace {
     /// It returns every transaction that has ended since the last sync that returned, and those that are still in
     /// the queue. So after an error, sync again: nothing is applied twice, and no answer is lost.
     ///
+    /// A commit waits for the leases of others, up to the agent's timeout. If that or the server's own limit runs
+    /// out, it stays in the queue and has lost its own leases.
+    ///
     /// With an agent that has no uplink, it takes the hoard from the broadcast and validates the queue here.
     /// Results are adjusted and failures refused as at the server, but nothing commits.
     pub async fn sync(&mut self, agent: &Agent) -> Result<Vec<Outcome>> {
@@ -148,14 +151,15 @@ impl Workspace {
     }
 
     async fn send_queue(&mut self, uplink: &mut Uplink) -> Result<()> {
-        let Answer::Mark(mark) = uplink.ask(Ask::Mark).await? else { return Err(senseless()) };
-        let (here, there) = uplink.clocks;
         loop {
             let was_in_doubt = self.queue.is_in_doubt();
-            let Some(submission) = self.change(|queue, _| Ok(queue.send(mark)))? else { break };
-            match uplink.ask(Ask::Submit(submission)).await {
+            let Some(submission) = self.change(|queue, _| Ok(queue.send(&uplink.mark)))? else {
+                break;
+            };
+            let sent_at = now();
+            match uplink.ask(Ask::Submit { submission, patience_us: 0 }).await {
                 Ok(answer) => {
-                    if !self.change(|queue, _| queue.answered(answer, here, there))? {
+                    if !self.change(|queue, _| queue.answered(answer, sent_at))? {
                         break;
                     }
                 }

@@ -9,7 +9,10 @@ use bdisk_wire::uplink::{Reply, Request};
 use bdisk_wire::{Blob, CommitId, Time};
 use fastrand::Rng;
 
-use crate::world::{Disk, START};
+use crate::world::Disk;
+
+/// How long a commit waits for leases.
+const PATIENCE_US: u64 = 150_000;
 
 /// What a sync does after a reply.
 pub(crate) enum Next {
@@ -60,12 +63,15 @@ impl Device {
                 true
             }
             Reply::Offline(answer) => {
-                self.queue.answered(answer, START, START).expect("the answer fits the request")
+                self.queue.answered(answer, now).expect("the answer fits the request")
             }
             _ => return Next::GiveUp,
         };
-        if goes_on && let Some(submission) = self.queue.send(self.mark) {
-            return Next::Send(Request::Offline(Ask::Submit(submission)));
+        if goes_on && let Some(submission) = self.queue.send(&self.mark) {
+            return Next::Send(Request::Offline(Ask::Submit {
+                submission,
+                patience_us: PATIENCE_US,
+            }));
         }
         self.refresh(disk);
         Next::Done(self.queue.tell(now))

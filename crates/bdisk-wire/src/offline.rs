@@ -9,7 +9,11 @@ use serde::{Deserialize, Serialize};
 use crate::codec::{at_most, bounded};
 use crate::limits::{self, LEASES, STEPS};
 use crate::uplink::Write;
-use crate::{Blob, CommitId, Span, Time};
+use crate::{CommitId, Span};
+
+/// How the message of a *busy* refusal begins if the commit has to wait for a lease. It is no kind of its own,
+/// because agents that know no leases must understand it.
+pub const LEASED: &str = "a lease is in the way";
 
 /// A hash that stands for some bytes.
 pub type Digest = [u8; 20];
@@ -25,7 +29,12 @@ pub enum Ask {
     /// Say how far the record of answers is.
     Mark,
     /// Take up a transaction.
-    Submit(Submission),
+    Submit {
+        /// The transaction.
+        submission: Submission,
+        /// The most microseconds that its commit may wait for the leases of others.
+        patience_us: u64,
+    },
     /// Name the open transactions that this ticket may carry on.
     List,
     /// Send an open transaction as it was last validated.
@@ -37,24 +46,32 @@ pub enum Ask {
 impl Ask {
     /// Checks every size.
     pub fn check_limits(&self) -> Result<(), limits::Exceeded> {
-        let Self::Submit(Submission { steps, leases, .. }) = self else { return Ok(()) };
+        let Self::Submit { submission: Submission { steps, leases, .. }, .. } = self else {
+            return Ok(());
+        };
         leases.iter().try_for_each(|lease| limits::check_key(lease.span.bytes()))?;
         check_limits(steps)
     }
 
     /// Whether the answer holds steps with their writes, and so may be as long as any message.
     pub fn returns_steps(&self) -> bool {
-        matches!(self, Self::Fetch(_) | Self::Submit(Submission { intent: Intent::Validate, .. }))
+        match self {
+            Self::Submit { submission, .. } => submission.intent == Intent::Validate,
+            other => matches!(other, Self::Fetch(_)),
+        }
     }
 }
 
 /// A place in the server's record of answers.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Mark {
     /// The epoch of the record.
     pub epoch: u64,
     /// How many answers it had stored.
     pub answers: u64,
+    /// The ticket that has made every sending, if it was always one. Then only what the server has forgotten of
+    /// that ticket's answers matters.
+    pub ticket: Option<String>,
 }
 
 /// A transaction as far as it has come.
@@ -108,9 +125,6 @@ pub struct Step {
     pub run: Script,
     /// Whether a result will do. Without it, the result must not change.
     pub accept: Option<Script>,
-    /// Reads under these prefixes are not validated.
-    #[serde(deserialize_with = "at_most::<STEPS, _, _>")]
-    pub irrelevant: Vec<Blob>,
 }
 
 /// Rhai source.
@@ -189,8 +203,8 @@ pub struct Lease {
 pub struct Claim {
     /// What was asked, with the length that the server allows.
     pub lease: Lease,
-    /// When it ends on the server's clock; `None` while it waits.
-    pub until: Option<Time>,
+    /// The microseconds that it has left; `None` while it waits.
+    pub left_us: Option<u64>,
 }
 
 /// What the server answers an offline agent.

@@ -180,7 +180,6 @@ fn offline_work() {
         params: "{}".into(),
         run: script("1", Some(2)),
         accept: Some(script("3", None)),
-        irrelevant: vec!["i".into()],
     };
     let ran = Ran {
         step,
@@ -190,15 +189,15 @@ fn offline_work() {
         writes: vec![Write { key: "w".into(), value: None }],
     };
     let lease = Lease { span: Span::Prefix("p".into()), mode: Mode::Write, length_us: 7 };
-    let (mark, intent) = (Mark { epoch: 8, answers: 9 }, Intent::Commit);
+    let (mark, intent) = (Mark { epoch: 8, answers: 9, ticket: Some("n".into()) }, Intent::Commit);
     let submission =
         Submission { id: ID, mark, stage: 10, intent, steps: vec![ran], leases: vec![lease] };
     let expected = format!(
-        "01 {ID_HEX} 08 09 0a 01  01 0173 01 0174 027b7d 0131 0102 01 0133 00 01 0169  0134 0135 \
-         01 00 016b {} 01 0177 00  01 01 0170 02 07",
+        "01 {ID_HEX} 08 09 01016e 0a 01  01 0173 01 0174 027b7d 0131 0102 01 0133 00  0134 0135 \
+         01 00 016b {} 01 0177 00  01 01 0170 02 07  0b",
         "06".repeat(20)
     );
-    assert_eq!(encode(&Ask::Submit(submission)), bytes(&expected));
+    assert_eq!(encode(&Ask::Submit { submission, patience_us: 11 }), bytes(&expected));
 
     let (results, rerun) = (vec!["1".into()], vec![true]);
     let committed = Answer::Committed { fingerprint: [0; 20], results, rerun };

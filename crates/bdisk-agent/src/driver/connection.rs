@@ -78,11 +78,6 @@ impl Connection {
         &self.welcome
     }
 
-    /// The server's clock when it greeted.
-    pub fn server_time(&self) -> bdisk_wire::Time {
-        self.welcome.time
-    }
-
     /// Sends a request, and returns its first answer. A refusal is an error.
     pub async fn call(&mut self, body: Request) -> Result<Reply> {
         let request = bdisk_wire::encode(&Tagged { tag: 1, body });

@@ -1,6 +1,6 @@
 //! One transaction of a queue, before and after its end.
 
-use bdisk_wire::offline::{Cause, Claim, Failure, Intent, Lease, Mark, Ran, Submission};
+use bdisk_wire::offline::{Cause, Failure, Intent, Lease, Mark, Ran, Submission};
 use bdisk_wire::{CommitId, Span, Time};
 use serde::{Deserialize, Serialize};
 
@@ -16,8 +16,10 @@ pub(super) struct Pending {
     pub(super) is_in_doubt: bool,
     /// Which steps the last sync ran again.
     pub(super) rerun: Vec<bool>,
-    /// As of the last sync, with their ends on this host's clock.
-    pub(super) claims: Vec<Claim>,
+    /// The steps that its latest stage dropped.
+    pub(super) dropped: Vec<StepOutcome>,
+    /// Its leases as of the last sync, with their ends on this host's clock.
+    pub(super) held: Vec<(Lease, Time)>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -27,6 +29,7 @@ pub(super) struct Ended {
     state: State,
     message: Option<String>,
     steps: Vec<StepOutcome>,
+    dropped: Vec<StepOutcome>,
     /// A sync has returned it.
     pub(super) is_told: bool,
 }
@@ -40,7 +43,8 @@ impl Pending {
             is_sent: false,
             is_in_doubt: false,
             rerun: Vec::new(),
-            claims: Vec::new(),
+            dropped: Vec::new(),
+            held: Vec::new(),
         }
     }
 
@@ -50,29 +54,31 @@ impl Pending {
 
     /// What tells the server to forget it, if the server may know it.
     pub(super) fn abandonment(&self) -> Option<Submission> {
-        let Submission { id, mark, stage, .. } = self.submission;
+        let Submission { id, ref mark, stage, .. } = self.submission;
         let (intent, steps, leases) = (Intent::Abort, Vec::new(), Vec::new());
-        self.is_sent.then_some(Submission { id, mark, stage, intent, steps, leases })
+        self.is_sent.then_some(Submission { id, mark: mark.clone(), stage, intent, steps, leases })
     }
 
     fn steps(&self) -> Vec<StepOutcome> {
-        let step = |(index, Ran { step, tentative, result, .. }): (usize, &Ran)| StepOutcome {
-            name: step.name.clone(),
-            tentative: tentative.clone(),
-            result: result.clone(),
-            rerun: self.rerun.get(index) == Some(&true),
-        };
+        let step = |(index, ran)| step_outcome(ran, self.rerun.get(index) == Some(&true));
         self.submission.steps.iter().enumerate().map(step).collect()
+    }
+
+    /// Takes out these steps, and all that derive from them.
+    pub(super) fn drop_steps(&mut self, names: &[String]) {
+        let mut is_derived = bdisk_steps::derived(&self.submission.steps, names).into_iter();
+        let dropped = self.submission.steps.extract_if(.., |_| is_derived.next() == Some(true));
+        self.dropped.extend(dropped.map(|ran| step_outcome(&ran, false)));
     }
 
     pub(super) fn outcome(&self, now: Time) -> Outcome {
         let lease = |Lease { span, mode, .. }: &Lease| {
-            let claim = self.claims.iter().find(|c| (&c.lease.span, c.lease.mode) == (span, *mode));
+            let held = self.held.iter().find(|(own, _)| (&own.span, own.mode) == (span, *mode));
             LeaseOutcome {
                 key: span.bytes().to_vec(),
                 is_prefix: matches!(span, Span::Prefix(_)),
                 mode: *mode,
-                left: claim.and_then(|claim| claim.until).map(|until| until.since(now)),
+                left: held.map(|(_, until)| until.since(now)),
             }
         };
         Outcome {
@@ -81,6 +87,7 @@ impl Pending {
             state: if self.is_open() { State::Open } else { State::Tentative },
             message: None,
             steps: self.steps(),
+            dropped: self.dropped.clone(),
             leases: self.submission.leases.iter().map(lease).collect(),
         }
     }
@@ -96,8 +103,21 @@ impl Pending {
             }
         }
         let message = failure.map(|failure| failure.message);
-        Ended { number: self.number, id: self.submission.id, state, message, steps, is_told: false }
+        Ended {
+            number: self.number,
+            id: self.submission.id,
+            state,
+            message,
+            steps,
+            dropped: self.dropped,
+            is_told: false,
+        }
     }
+}
+
+fn step_outcome(Ran { step, tentative, result, .. }: &Ran, rerun: bool) -> StepOutcome {
+    let (name, tentative, result) = (step.name.clone(), tentative.clone(), result.clone());
+    StepOutcome { name, tentative, result, rerun }
 }
 
 impl Ended {
@@ -108,6 +128,7 @@ impl Ended {
             state: self.state,
             message: self.message.clone(),
             steps: self.steps.clone(),
+            dropped: self.dropped.clone(),
             leases: Vec::new(),
         }
     }

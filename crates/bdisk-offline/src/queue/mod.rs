@@ -4,9 +4,10 @@ mod entry;
 mod sync;
 
 use std::collections::VecDeque;
+use std::rc::Rc;
 
 use bdisk_agent::Result;
-use bdisk_steps::{Changes, Execution, changes, reads_any};
+use bdisk_steps::{Changes, Execution, Source, changes, reads_any};
 use bdisk_wire::limits::{self, LEASES};
 use bdisk_wire::offline::{Cause, Failure, Intent, Submission};
 use bdisk_wire::{CommitId, Time};
@@ -67,23 +68,21 @@ impl Queue {
             }
             None => Pending::new(self.numbered + 1, id),
         };
-        let submission = &mut pending.submission;
         if commit && !stage.leases.is_empty() {
             return Err(invalid(
                 "leases are granted at a sync, so the transaction must stay open for one; use --open",
             ));
         }
-        add_leases(submission, &stage)?;
-        drop_steps(submission, &stage.dropped)?;
-
-        let new = stage.steps.into_iter().map(Step::build).collect::<Result<_, _>>();
-        let new = bdisk_steps::sort(new.map_err(invalid)?).map_err(failed)?;
-        let mut execution = Execution::new(hoard.under(self.changes_before(place)));
-        execution.assume(std::mem::take(&mut submission.steps));
-        new.into_iter().try_for_each(|step| execution.run(step)).map_err(failed)?;
-        (submission.steps, _) = execution.finish().map_err(failed)?;
+        add_leases(&mut pending.submission, &stage)?;
+        extend(&mut pending, hoard.under(self.changes_before(place)), stage)?;
+        let submission = &mut pending.submission;
         if submission.steps.is_empty() && (commit || submission.leases.is_empty()) {
-            return Err(invalid("the transaction has no steps; add a [[step]]"));
+            return Err(invalid(match pending.dropped.is_empty() {
+                true => "the transaction has no steps; add a [[step]]",
+                false => {
+                    "every step would be dropped; make the irrelevant reads in a step of their own"
+                }
+            }));
         }
         submission.stage += 1;
         submission.intent = if commit { Intent::Commit } else { Intent::Validate };
@@ -196,12 +195,25 @@ fn add_leases(submission: &mut Submission, stage: &Transaction) -> Result<()> {
     Ok(())
 }
 
-fn drop_steps(submission: &mut Submission, names: &[String]) -> Result<()> {
-    let steps = &mut submission.steps;
-    if let Some(name) = names.iter().find(|name| !steps.iter().any(|ran| ran.step.name == **name)) {
+/// Runs the steps of a stage behind those that the transaction has.
+fn extend(pending: &mut Pending, source: Rc<dyn Source>, stage: Transaction) -> Result<()> {
+    let has = |name: &&String| pending.submission.steps.iter().any(|ran| ran.step.name == **name);
+    if let Some(name) = stage.dropped.iter().find(|name| !has(name)) {
         return Err(invalid(format!("no earlier stage has a step {name:?} to drop")));
     }
-    let mut is_derived = bdisk_steps::derived(steps, names).into_iter();
-    steps.retain(|_| is_derived.next() == Some(false));
+    pending.dropped.clear();
+    pending.drop_steps(&stage.dropped);
+
+    let new = stage.steps.iter().map(Step::build).collect::<Result<_, _>>();
+    let new = bdisk_steps::sort(new.map_err(invalid)?).map_err(failed)?;
+    let mut execution = Execution::new(source);
+    execution.assume(std::mem::take(&mut pending.submission.steps));
+    new.into_iter().try_for_each(|step| execution.run(step)).map_err(failed)?;
+    (pending.submission.steps, _) = execution.finish().map_err(failed)?;
+
+    // Nothing can tell which reads of a script its result and writes derive from, so the whole step goes.
+    let steps = pending.submission.steps.iter();
+    let idle = steps.filter(|ran| stage.steps.iter().any(|step| step.made_irrelevant_read(ran)));
+    pending.drop_steps(&idle.map(|ran| ran.step.name.clone()).collect::<Vec<_>>());
     Ok(())
 }

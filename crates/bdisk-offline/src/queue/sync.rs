@@ -1,9 +1,11 @@
 //! The queue's side of a sync: with the server, or against a newer hoard alone.
 
+use std::time::Duration;
+
 use bdisk_agent::Result;
 use bdisk_steps::{Execution, changes};
 use bdisk_wire::Time;
-use bdisk_wire::offline::{Answer, Cause, Failure, Mark, Submission};
+use bdisk_wire::offline::{Answer, Cause, Claim, Failure, Mark, Submission};
 
 use super::Queue;
 use super::entry::Pending;
@@ -14,34 +16,38 @@ use crate::{State, invalid};
 impl Queue {
     /// What to send next, given where the server's record of answers is. An open transaction comes last, and
     /// stays the next one.
-    pub fn send(&mut self, mark: Mark) -> Option<Submission> {
+    pub fn send(&mut self, mark: &Mark) -> Option<Submission> {
         if let Some(abandoned) = self.abandoned.first() {
             return Some(abandoned.clone());
         }
         let next = self.pending.front_mut()?;
-        let was_restored = next.submission.mark.epoch != mark.epoch;
-        if !next.is_sent || was_restored && !next.is_in_doubt {
-            next.submission.mark = mark;
+        // The first mark stays. Even what is open here may have been committed by another device, and a later mark
+        // would hide that the server has lost that answer.
+        if !next.is_sent {
+            next.submission.mark = mark.clone();
+        } else if next.submission.mark.ticket != mark.ticket {
+            next.submission.mark.ticket = None;
         }
         next.is_sent = true;
         next.is_in_doubt = !next.is_open();
         Some(next.submission.clone())
     }
 
-    /// Takes the answer to what [`send`](Self::send) returned, and says whether to send on. Read `here` off this
-    /// host's clock before the server's clock said `there`, so that no lease seems to last longer than it does.
-    pub fn answered(&mut self, answer: Answer, here: Time, there: Time) -> Result<bool> {
+    /// Takes the answer to what [`send`](Self::send) returned, and says whether to send on. Leases count from
+    /// `sent_at`, so that none seems to last longer than it does.
+    pub fn answered(&mut self, answer: Answer, sent_at: Time) -> Result<bool> {
         if !self.abandoned.is_empty() {
             self.abandoned.remove(0);
             return Ok(true);
         }
         let first = self.pending.front_mut().ok_or_else(senseless)?;
         match answer {
-            Answer::Validated { steps, rerun, mut claims } if first.is_open() => {
-                for until in claims.iter_mut().flat_map(|claim| &mut claim.until) {
-                    *until = here + until.since(there);
-                }
-                (first.submission.steps, first.rerun, first.claims) = (steps, rerun, claims);
+            Answer::Validated { steps, rerun, claims } if first.is_open() => {
+                let held = |Claim { lease, left_us }| {
+                    Some((lease, sent_at + Duration::from_micros(left_us?)))
+                };
+                first.held = claims.into_iter().filter_map(held).collect();
+                (first.submission.steps, first.rerun) = (steps, rerun);
                 return Ok(false);
             }
             Answer::Committed { fingerprint, .. }
@@ -81,6 +87,10 @@ impl Queue {
             self.abandoned.remove(0);
         } else if let Some(first) = self.pending.front_mut() {
             first.is_in_doubt = was_in_doubt;
+            // A commit that has waited in vain has lost its leases.
+            if !first.is_open() {
+                first.held.clear();
+            }
         }
     }
 

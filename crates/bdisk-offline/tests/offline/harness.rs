@@ -49,12 +49,30 @@ impl Shop {
         Self { server: Server::start(self.config.clone()).await.unwrap(), ..self }
     }
 
+    /// Goes on from a backup that is taken now.
+    pub(crate) async fn restore(mut self) -> Self {
+        let mut uplink = Connection::open(&self.ticket()).await.unwrap();
+        let (mut reply, mut bytes) = (uplink.call(Request::Admin(Admin::Backup)).await, Vec::new());
+        while let Reply::Chunk(chunk) = reply.unwrap() {
+            bytes.extend_from_slice(&chunk);
+            reply = uplink.next_reply().await;
+        }
+        std::fs::write(self.path("backup"), bytes).unwrap();
+        self.config.data = self.path("restored");
+        bdisk_server::backup::restore(&self.path("backup"), &self.config.data).unwrap();
+        self.restart().await
+    }
+
+    pub(crate) fn ticket(&self) -> Ticket {
+        Ticket::load(self.server.admin_ticket()).unwrap()
+    }
+
     pub(crate) async fn status(&self) -> Status {
         self.server.handle().status().await.unwrap()
     }
 
     pub(crate) fn builder(&self) -> Builder {
-        patient(Ticket::load(self.server.admin_ticket()).unwrap())
+        patient(self.ticket())
     }
 
     /// An agent that gives up on a commit that has to wait.
@@ -63,8 +81,7 @@ impl Shop {
     }
 
     pub(crate) async fn call(&self, request: Request) -> Reply {
-        let ticket = Ticket::load(self.server.admin_ticket()).unwrap();
-        Connection::open(&ticket).await.unwrap().call(request).await.unwrap()
+        Connection::open(&self.ticket()).await.unwrap().call(request).await.unwrap()
     }
 
     /// An agent with a new ticket.

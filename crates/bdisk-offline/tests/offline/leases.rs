@@ -5,8 +5,10 @@ use std::time::Duration;
 use bdisk_agent::ErrorKind;
 use bdisk_offline::internals::parse_id;
 use bdisk_offline::{Lease, Mode, State, Step, Transaction, Workspace};
+use bdisk_txn::Protocol;
 use bdisk_wire::offline::Ask;
 use bdisk_wire::uplink::{Admin, Request};
+use tokio::task::JoinSet;
 
 use crate::harness::{Shop, of, rerun, says, sell};
 
@@ -83,10 +85,9 @@ async fn an_expired_lease_blocks_no_one() {
 
 #[tokio::test]
 async fn a_deadlock_ends_by_timeout() {
-    let shop = Shop::open(&[]).await;
+    let shop = Shop::open_with(&[], |config| config.leases.wait = MOMENT).await;
     let cross = |own, other| {
-        leasing(own, Mode::Write, 4 * MOMENT)
-            .step(Step::new("s", "put(params.k, 1)").param("k", other))
+        leasing(own, Mode::Write, HOUR).step(Step::new("s", "put(params.k, 1)").param("k", other))
     };
     let (mut first, _) = lessee(&shop, "first", cross("a", "b")).await;
     let (mut second, _) = lessee(&shop, "second", cross("b", "a")).await;
@@ -95,6 +96,56 @@ async fn a_deadlock_ends_by_timeout() {
 
     let (first, second) = tokio::join!(shop.sync(&mut first), shop.sync(&mut second));
     assert_eq!((first.state, second.state), (State::Committed, State::Committed));
+}
+
+#[tokio::test]
+async fn leases_bind_under_every_protocol() {
+    for protocol in Protocol::ALL {
+        let shop = Shop::open_with(&[("stock", "5")], |config| {
+            (config.protocol, config.schedule.lock_timeout) = (protocol, MOMENT);
+        });
+        let shop = shop.await;
+        let (mut holder, _) = lessee(&shop, "holder", leasing("stock", Mode::Write, HOUR)).await;
+        holder
+            .run(of([Step::new("sell", r#"put("stock", get("stock") + "h"); get("stock")"#)]))
+            .unwrap();
+        let mut optimist = shop.workspace("optimist").await;
+        optimist.run(of([Step::new("sell", r#"put("stock", get("stock") + "o")"#)])).unwrap();
+
+        let online = shop.office.update(async |txn| {
+            let stock = txn.get("stock").await?.unwrap();
+            txn.put("stock", [stock.value(), b"u"].concat());
+            Ok(())
+        });
+        let last = async {
+            while shop.status().await.waiting_commits == 0 {}
+            shop.sync(&mut holder).await
+        };
+        let (online, optimist, holder) = tokio::join!(online, shop.sync(&mut optimist), last);
+        online.unwrap();
+        assert_eq!([holder.state, optimist.state], [State::Committed; 2], "{}", protocol.name());
+        let stock = shop.get("stock").await.unwrap();
+        assert!(["5hou", "5huo"].contains(&&*stock), "{}: {stock}", protocol.name());
+    }
+}
+
+#[tokio::test]
+async fn an_online_writer_that_times_out_knows_that_nothing_was_committed() {
+    let shop = Shop::open(&[]).await;
+    let _holder = lessee(&shop, "w", leasing("k", Mode::Read, HOUR)).await;
+    let agent = shop.builder().timeout(2 * MOMENT).connect().await.unwrap();
+    // So many large ones keep some sending under way when their time is up.
+    let mut writers = JoinSet::new();
+    for agent in std::iter::repeat_n(agent, 20) {
+        writers.spawn(async move { agent.put("k", [0; 20_000]).await.unwrap_err() });
+    }
+    for error in writers.join_all().await {
+        // One whose first answer came too late names no lease.
+        let names_lease = error.to_string().contains("read lease on k");
+        assert!(!names_lease || error.kind() == ErrorKind::Timeout, "{error}");
+    }
+    turns_away(&shop, "k").await;
+    assert_eq!(shop.get("k").await, None);
 }
 
 #[tokio::test]

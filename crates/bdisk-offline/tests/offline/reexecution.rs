@@ -70,15 +70,24 @@ async fn a_step_that_runs_again_may_read_what_was_never_hoarded() {
 }
 
 #[tokio::test]
-async fn an_irrelevant_read_is_not_validated() {
-    let shop = Shop::open(&[("advert", "old"), ("price", "1")]).await;
+async fn an_irrelevant_read_is_not_validated_and_takes_what_derives_from_it() {
+    let shop = Shop::open(&[("advert", "old"), ("price", "100")]).await;
     let mut workspace = shop.workspace("w").await;
-    let look = Step::new("look", r#"[get("advert"), get("price")]"#).irrelevant("advert");
-    workspace.run(of([look])).unwrap();
+    let look = Step::new("look", r#"put("seen", get("advert")); get("advert")"#).irrelevant("adv");
+    says(workspace.run(of([look.clone()])).unwrap_err(), &["every step would be dropped"]);
+    let quote = Step::new("quote", r#"put("quoted", results.look)"#).after("look");
+    let copy = Step::new("copy", r#"put("copied", get("seen"))"#);
+    let outcome = workspace.run(of([look, quote, buy("order").irrelevant("adv"), copy])).unwrap();
+    let dropped: Vec<_> = outcome.dropped.iter().map(|step| &step.name).collect();
+    assert_eq!(dropped, ["look", "quote", "copy"]);
+    assert_eq!(outcome.dropped[0].result, "\"old\"");
 
     shop.put("advert", "new").await;
     let outcome = shop.sync(&mut workspace).await;
     assert_eq!((outcome.state, rerun(&outcome)), (State::Committed, vec![]));
+    let keys = shop.office.scan("").await.unwrap();
+    let keys: Vec<_> = keys.iter().map(|entry| entry.key()).collect();
+    assert_eq!(keys, ["advert", "order", "price"].map(str::as_bytes));
 }
 
 #[tokio::test(flavor = "multi_thread")]

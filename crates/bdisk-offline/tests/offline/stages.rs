@@ -70,3 +70,23 @@ async fn a_replacement_device_carries_on() {
     says(&lost.sync(&ann).await.unwrap()[0], &["another device"]);
     assert_eq!(shop.get("stock").await.unwrap(), "4");
 }
+
+#[tokio::test]
+async fn what_was_sent_before_a_restore_is_unknown_and_never_applied_again() {
+    let shop = Shop::open(&[("stock", "5")]).await;
+    let (mut lost, mut unsent) = (shop.workspace("lost").await, shop.workspace("unsent").await);
+    lost.stage(of([sell(1).accept("true")])).unwrap();
+    shop.sync(&mut lost).await;
+    unsent.run(of([sell(2)])).unwrap();
+    let mut new = Workspace::open(shop.path("new")).unwrap();
+    new.resume(&shop.office, None).await.unwrap();
+    new.run(Transaction::new()).unwrap();
+    assert_eq!(shop.sync(&mut new).await.state, State::Committed);
+
+    let shop = shop.restore().await;
+    let agent = shop.builder().connect().await.unwrap();
+    lost.run(Transaction::new()).unwrap();
+    assert_eq!(lost.sync(&agent).await.unwrap()[0].state, State::Unknown);
+    assert_eq!(unsent.sync(&agent).await.unwrap()[0].state, State::Committed);
+    assert_eq!(unsent.get("stock").unwrap().unwrap(), b"2");
+}

@@ -123,6 +123,11 @@ impl<T> Leader<T> {
         self.committer.close();
     }
 
+    /// The desk can act only between batches, and the end of one is an input.
+    pub(super) fn next_deadline(&self) -> Option<Time> {
+        self.desk.next_deadline().filter(|_| !self.is_storing && !self.is_closed)
+    }
+
     pub(super) fn is_storing(&self) -> bool {
         self.is_storing
     }

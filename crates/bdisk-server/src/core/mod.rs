@@ -259,7 +259,8 @@ impl<T> Core<T> {
             let is_sealing = self.is_leading() && fence.seal < self.durable.timestamp;
             fence.deadline().map(|at| if is_sealing { at.min(now + SEALING_INTERVAL) } else { at })
         });
-        errand.into_iter().fold(self.air.next_deadline(), Time::min)
+        let desk = self.leader.as_ref().and_then(Leader::next_deadline);
+        errand.into_iter().chain(desk).fold(self.air.next_deadline(), Time::min)
     }
 
     /// Refuses further commits, and reports and seals the rest. Poll on until [`is_drained`](Self::is_drained).

@@ -71,3 +71,29 @@ pub(super) async fn write_answers(
     }
     tokio::time::timeout(transfer_time, stream.shutdown()).await?
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use tokio::io::AsyncReadExt;
+    use tokio::sync::Semaphore;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_large_answer_keeps_its_room_until_the_agent_has_read_it() {
+        let rooms = Arc::new(Semaphore::new(2));
+        let room = Some([(); 2].map(|()| rooms.clone().try_acquire_owned().unwrap()));
+        let ((answers, outbox), (mut agent, stream)) =
+            (mpsc::unbounded_channel(), tokio::io::duplex(64));
+        let asker = Asker { room, ..Asker::new(1, answers) };
+        asker.answer(Reply::Text("x".repeat(1000)));
+        tokio::spawn(write_answers(stream, outbox, Duration::from_secs(600)));
+
+        agent.read_u8().await.unwrap();
+        assert_eq!(rooms.available_permits(), 0);
+        agent.read_to_end(&mut Vec::new()).await.unwrap();
+        assert_eq!(rooms.available_permits(), 2);
+    }
+}

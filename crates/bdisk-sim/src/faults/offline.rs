@@ -1,4 +1,4 @@
-//! Offline agents among the faults: they sell from one stock, and lease a key that online agents write.
+//! Offline agents among the faults: they sell from one stock, and lease that and a key that online agents write.
 //!
 //! Their requests come late and twice, and their answers get lost, on top of all that strikes the server.
 
@@ -12,7 +12,7 @@ use bdisk_wire::{Blob, Position, Time};
 use fastrand::Rng;
 
 use super::Tally;
-use super::plan::ms;
+use super::plan::{ms, pick};
 use crate::device::{Device, Next};
 use crate::oracle::{MARKER_PREFIX, Violation};
 use crate::world::{Disk, Durable, Epoch, Rows, World, duration_in, happens};
@@ -20,6 +20,7 @@ use crate::world::{Disk, Durable, Epoch, Rows, World, duration_in, happens};
 const STOCK: &str = "till/stock";
 const FIRST_STOCK: u64 = 12;
 const LEASED: &str = "map/0";
+const STOCK_MODES: [Mode; 3] = [Mode::Write, Mode::WriteOverWriters, Mode::WriteOverReaders];
 const LEASE_TIME: Duration = ms(300);
 const ANSWER_TIME: Duration = ms(200);
 /// Above the numbers of online transactions.
@@ -37,6 +38,7 @@ struct Till {
     device: Device,
     /// The tag of the request that it waits on, and until when.
     waiting: Option<(u64, Time)>,
+    sent_at: Time,
     is_open: bool,
     /// The marker's number for each transaction, by its number in the queue.
     numbers: BTreeMap<u64, u64>,
@@ -68,6 +70,7 @@ impl Tills {
         let till = |_| Till {
             device: Device::new(disk),
             waiting: None,
+            sent_at: Time(0),
             is_open: false,
             numbers: BTreeMap::new(),
             is_done: false,
@@ -123,9 +126,12 @@ impl Tills {
             .param("marker", format!("{MARKER_PREFIX}till"))
             .param("number", self.numbers)
             .accept("result >= 0");
+        let leasing = Transaction::new().lease(Lease::key(LEASED, Mode::Read, LEASE_TIME));
         let stage = match commit {
             true => Transaction::new().step(sell),
-            false => Transaction::new().lease(Lease::key(LEASED, Mode::Read, LEASE_TIME)),
+            false if self.rng.bool() => leasing,
+            // The sales of the others wait for these, and two of them can deadlock.
+            false => leasing.lease(Lease::key(STOCK, pick(&mut self.rng, STOCK_MODES), LEASE_TIME)),
         };
         match till.device.run(&mut self.rng, stage, commit) {
             Ok(()) if commit => _ = till.numbers.insert(last(till).number, self.numbers),
@@ -142,6 +148,7 @@ impl Tills {
         // On a slow air a commit can take long, and the healed phase has to wait for it.
         let patience = if is_healed { 10 * ANSWER_TIME } else { ANSWER_TIME };
         self.tills[index].waiting = Some((self.tags, world.now() + patience));
+        self.tills[index].sent_at = world.now();
         world.send_direct(ms(1), self.tags, request);
         if !is_healed && happens(&mut self.rng, 0.2) {
             world.send_direct(duration_in(&mut self.rng, ms(0)..ms(600)), 0, request);
@@ -164,9 +171,10 @@ impl Tills {
         till.waiting = None;
         let until = match &reply {
             Reply::Offline(Answer::Validated { claims, .. }) => claims
-                .first()
-                .and_then(|claim| claim.until)
-                .map(|until| now + until.since(world.server_clock())),
+                .iter()
+                .find(|claim| claim.lease.mode == Mode::Read)
+                .and_then(|claim| claim.left_us)
+                .map(|left_us| till.sent_at + Duration::from_micros(left_us)),
             _ => None,
         };
         match till.device.hear(now, world.disk(), reply) {

@@ -9,7 +9,7 @@ mod tests;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use bdisk_wire::offline::{Claim, Lease, Mode};
+use bdisk_wire::offline::{Lease, Mode};
 use bdisk_wire::uplink::Commit;
 use bdisk_wire::{CommitId, Span, Time};
 
@@ -47,13 +47,15 @@ pub struct Entry {
     pub holder: CommitId,
     /// Its place in the queue.
     pub order: u64,
-    /// The lease, and whether it is held.
-    pub claim: Claim,
+    /// What it is for.
+    pub lease: Lease,
+    /// When it ends; `None` while it waits.
+    pub until: Option<Time>,
 }
 
 impl Entry {
     fn is_held(&self) -> bool {
-        self.claim.until.is_some()
+        self.until.is_some()
     }
 }
 
@@ -69,13 +71,21 @@ pub struct Table {
     entries: Vec<Entry>,
     next_expiry: Option<Time>,
     changed: BTreeSet<CommitId>,
+    /// The transactions whose leases have been [held over](Self::hold_over).
+    held_over: BTreeSet<CommitId>,
 }
 
 impl Table {
     /// A table that holds what an earlier one did.
     pub fn new(limit: usize, mut entries: Vec<Entry>) -> Self {
         entries.sort_by_key(|entry| entry.order);
-        Self { limit, entries, next_expiry: Some(Time(0)), changed: BTreeSet::new() }
+        Self {
+            limit,
+            entries,
+            next_expiry: Some(Time(0)),
+            changed: BTreeSet::new(),
+            held_over: BTreeSet::new(),
+        }
     }
 
     /// Changes LIMIT for the grants to come.
@@ -93,17 +103,29 @@ impl Table {
         self.entries.iter().filter(move |entry| entry.holder == holder)
     }
 
+    /// Whether [`take_changed`](Self::take_changed) would return any.
+    pub fn has_changed(&self) -> bool {
+        !self.changed.is_empty()
+    }
+
     /// The transactions whose leases have changed since this was last called.
     pub fn take_changed(&mut self) -> BTreeSet<CommitId> {
         std::mem::take(&mut self.changed)
     }
 
     /// Queues those of `leases` that the transaction neither holds nor waits for. Asking again extends nothing.
-    pub fn request(&mut self, now: Time, holder: CommitId, leases: &[Lease]) -> Result<(), Full> {
+    /// It adds all of them or none, and no more than `allowance`.
+    pub fn request(
+        &mut self,
+        now: Time,
+        holder: CommitId,
+        leases: &[Lease],
+        allowance: usize,
+    ) -> Result<(), Full> {
         let same = |a: &Lease, b: &Lease| (&a.span, a.mode) == (&b.span, b.mode);
         let mut new: Vec<&Lease> = Vec::new();
         for lease in leases {
-            let mut known = self.of(holder).map(|e| &e.claim.lease).chain(new.iter().copied());
+            let mut known = self.of(holder).map(|e| &e.lease).chain(new.iter().copied());
             if !known.any(|known| same(known, lease)) {
                 drop(known);
                 new.push(lease);
@@ -112,17 +134,31 @@ impl Table {
         if new.is_empty() {
             return Ok(());
         }
-        if self.entries.len() + new.len() > CAPACITY {
+        if new.len() > allowance || self.entries.len() + new.len() > CAPACITY {
             return Err(Full);
         }
         for lease in new {
             let order = self.entries.last().map_or(0, |last| last.order + 1);
-            let claim = Claim { lease: lease.clone(), until: None };
-            self.entries.push(Entry { holder, order, claim });
+            self.entries.push(Entry { holder, order, lease: lease.clone(), until: None });
         }
         self.changed.insert(holder);
         self.grant(now);
         Ok(())
+    }
+
+    /// Keeps what a transaction holds until its final validation times out. That is done once, so that asking
+    /// again and again does not make a lease endless.
+    pub fn hold_over(&mut self, holder: CommitId, timeout: Time) {
+        if self.of(holder).any(Entry::is_held) && self.held_over.insert(holder) {
+            let own = self.entries.iter_mut().filter(|entry| entry.holder == holder);
+            own.flat_map(|entry| &mut entry.until).for_each(|until| *until = timeout.max(*until));
+            self.changed.insert(holder);
+        }
+    }
+
+    /// When to call [`expire`](Self::expire) at the latest, if any lease is held.
+    pub fn next_expiry(&self) -> Option<Time> {
+        self.next_expiry
     }
 
     /// Ends the leases and requests of a transaction.
@@ -135,34 +171,40 @@ impl Table {
     /// Ends the leases whose time is up, and passes them on.
     pub fn expire(&mut self, now: Time) {
         if self.next_expiry.is_some_and(|next| next <= now) {
-            self.remove(|entry| entry.claim.until.is_some_and(|until| until <= now));
+            self.remove(|entry| entry.until.is_some_and(|until| until <= now));
             self.grant(now);
         }
     }
 
     fn remove(&mut self, is_over: impl Fn(&Entry) -> bool) -> bool {
-        let before = self.entries.len();
-        self.changed.extend(self.entries.extract_if(.., |e| is_over(e)).map(|e| e.holder));
-        self.entries.len() < before
+        let ended: BTreeSet<_> =
+            self.entries.extract_if(.., |entry| is_over(entry)).map(|entry| entry.holder).collect();
+        for &holder in &ended {
+            self.changed.insert(holder);
+            if self.of(holder).next().is_none() {
+                self.held_over.remove(&holder);
+            }
+        }
+        !ended.is_empty()
     }
 
     fn grant(&mut self, now: Time) {
         for index in 0..self.entries.len() {
             if !self.entries[index].is_held() && self.may_grant(&self.entries[index]) {
-                let Entry { holder, claim, .. } = &mut self.entries[index];
-                claim.until = Some(now + Duration::from_micros(claim.lease.length_us));
+                let Entry { holder, lease, until, .. } = &mut self.entries[index];
+                *until = Some(now + Duration::from_micros(lease.length_us));
                 self.changed.insert(*holder);
             }
         }
-        self.next_expiry = self.entries.iter().filter_map(|entry| entry.claim.until).min();
+        self.next_expiry = self.entries.iter().filter_map(|entry| entry.until).min();
     }
 
     /// The compatibility matrix. Earlier requests count as if they were held, so that none is overtaken.
     fn may_grant(&self, request: &Entry) -> bool {
-        let Lease { span, mode, .. } = &request.claim.lease;
+        let Lease { span, mode, .. } = &request.lease;
         let mut writers = BTreeSet::new();
         for other in &self.entries {
-            let theirs = &other.claim.lease;
+            let theirs = &other.lease;
             let is_ahead = other.is_held() || other.order < request.order;
             if other.holder == request.holder || !is_ahead || shared(span, &theirs.span).is_none() {
                 continue;
@@ -189,10 +231,10 @@ impl Table {
         let held = self.entries.iter().filter(|entry| entry.is_held());
         let own: Vec<_> = held.clone().filter(|entry| Some(entry.holder) == holder).collect();
         let has = |keys: &Span, wins: fn(Mode) -> bool| {
-            own.iter().any(|e| wins(e.claim.lease.mode) && covers(&e.claim.lease.span, keys))
+            own.iter().any(|e| wins(e.lease.mode) && covers(&e.lease.span, keys))
         };
         held.filter(|entry| Some(entry.holder) != holder).find(|entry| {
-            let Lease { span, mode, .. } = &entry.claim.lease;
+            let Lease { span, mode, .. } = &entry.lease;
             let first = commit.writes.partition_point(|write| write.key < *span.bytes());
             let written = commit.writes[first..].iter().take_while(|w| span.contains(&w.key));
             let mut written = written.map(|write| Span::Key(write.key.clone()));

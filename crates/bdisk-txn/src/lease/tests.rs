@@ -17,7 +17,7 @@ fn key() -> Span {
 
 /// Asks at time 0 for 100 µs, and says whether that is granted.
 fn ask(table: &mut Table, holder: u8, span: Span, mode: Mode) -> bool {
-    table.request(Time(0), id(holder), &[Lease { span, mode, length_us: 100 }]).unwrap();
+    table.request(Time(0), id(holder), &[Lease { span, mode, length_us: 100 }], 1).unwrap();
     table.of(id(holder)).last().unwrap().is_held()
 }
 
@@ -106,9 +106,23 @@ fn asking_again_extends_nothing_and_the_table_is_bounded() {
         length_us: 9,
     };
     let all: Vec<_> = (0..CAPACITY).map(lease).collect();
-    assert_eq!(table.request(Time(0), id(1), &all), Ok(()));
-    assert_eq!(table.request(Time(5), id(1), &all[..1]), Ok(()));
-    assert_eq!(table.request(Time(5), id(2), &all[..1]), Err(Full));
+    assert_eq!(table.request(Time(0), id(1), &all, CAPACITY), Ok(()));
+    assert_eq!(table.request(Time(5), id(1), &all[..1], 0), Ok(()));
+    assert_eq!(table.request(Time(5), id(2), &all[..1], 1), Err(Full));
     table.expire(Time(9));
+    assert_eq!(table.request(Time(9), id(2), &all[..2], 1), Err(Full));
     assert_eq!(table.entries(), []);
+}
+
+#[test]
+fn final_validation_holds_a_lease_over_once() {
+    let mut table = Table::new(1, Vec::new());
+    ask(&mut table, 1, key(), Write);
+    ask(&mut table, 2, key(), Write);
+    table.hold_over(id(1), Time(200));
+    table.hold_over(id(1), Time(300));
+    table.expire(Time(199));
+    assert_eq!(holders(&table), [1]);
+    table.expire(Time(200));
+    assert_eq!(holders(&table), [2]);
 }

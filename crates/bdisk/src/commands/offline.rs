@@ -152,7 +152,10 @@ fn print(outcomes: &[Outcome], out: Output) -> anyhow::Result<()> {
 
 fn row(outcome: &Outcome) -> Value {
     let parse = |json: &str| serde_json::from_str::<Value>(json).unwrap_or_default();
-    let step = |StepOutcome { name, tentative, result, rerun, .. }: &StepOutcome| json!({ "name": name, "tentative": parse(tentative), "result": parse(result), "rerun": rerun });
+    let step = |StepOutcome { name, tentative, result, rerun, .. }: &StepOutcome| {
+        let (tentative, result) = (parse(tentative), parse(result));
+        json!({ "name": name, "tentative": tentative, "result": result, "rerun": rerun })
+    };
     let lease = |LeaseOutcome { key, is_prefix, mode, left, .. }: &LeaseOutcome| {
         let left_ms = left.map(|left| left.as_millis() as u64);
         json!({ "key": escape(key), "is_prefix": is_prefix, "mode": mode, "left_ms": left_ms })
@@ -163,6 +166,7 @@ fn row(outcome: &Outcome) -> Value {
         "state": outcome.state,
         "message": outcome.message,
         "steps": outcome.steps.iter().map(step).collect::<Value>(),
+        "dropped": outcome.dropped.iter().map(step).collect::<Value>(),
         "leases": outcome.leases.iter().map(lease).collect::<Value>(),
     })
 }
@@ -178,11 +182,14 @@ fn write_outcome(to: &mut dyn Write, outcome: &Outcome) -> io::Result<()> {
         let again = if *rerun { " (ran again)" } else { "" };
         line(format!("  step {name}: {result}{before}{again}"))?;
     }
+    for StepOutcome { name, result, .. } in &outcome.dropped {
+        line(format!("  step {name}: {result} (dropped: it writes nothing)"))?;
+    }
     outcome.leases.iter().try_for_each(|LeaseOutcome { key, is_prefix, mode, left, .. }| {
         let standing = match left {
             Some(left) if left.is_zero() => "expired".into(),
             Some(left) => format!("held for {} more", format_duration(*left)),
-            None => "not granted yet".into(),
+            None => "not held".into(),
         };
         let more = if *is_prefix { "…" } else { "" };
         line(format!("  {mode} lease on {}{more}: {standing}", escape(key)))

@@ -55,6 +55,9 @@ pub(crate) struct Args {
     /// The longest lease that is granted [default: 1h]
     #[arg(long, value_name = "D", value_parser = positive_duration)]
     max_lease: Option<Duration>,
+    /// How long an offline transaction waits for the leases of others before it loses its own [default: 10s]
+    #[arg(long, value_name = "D", value_parser = positive_duration)]
+    lease_wait: Option<Duration>,
     #[command(flatten)]
     cells: CellArgs,
     #[command(flatten)]
@@ -139,6 +142,7 @@ impl Args {
         config.encrypt = self.encrypt;
         config.leases.limit = self.lease_limit.map_or(config.leases.limit, usize::from);
         config.leases.longest = self.max_lease.unwrap_or(config.leases.longest);
+        config.leases.wait = self.lease_wait.unwrap_or(config.leases.wait);
         self.limits.apply(&mut config.limits);
         Ok(config)
     }

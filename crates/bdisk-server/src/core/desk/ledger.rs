@@ -3,39 +3,49 @@
 //! | record | value |
 //! | --- | --- |
 //! | `a`, the answer's number in 8 bytes | [`Settled`] |
+//! | `c` | the reading of the [`Clock`] |
+//! | `h`, the digest of a ticket's name | that name, and its horizon |
 //! | `l`, the transaction's id | [`Leases`] |
 //! | `o`, the transaction's id | [`Open`] |
+//!
+//! The version of the store is also theirs.
 
-use std::collections::{BTreeMap, VecDeque};
-use std::time::Duration;
+use std::collections::BTreeMap;
 
 use bdisk_txn::lease::{Entry, Table};
-use bdisk_wire::offline::{Answer, Claim, Submission};
+use bdisk_wire::offline::{Answer, Lease, Submission, digest};
 use bdisk_wire::{Blob, CommitId, Malformed, Time, decode, encode};
 use serde::{Deserialize, Serialize};
 
+use super::clock::Clock;
+use super::shelves::Shelves;
+use crate::TicketInfo;
 use crate::store::Record;
 
 const ANSWER: u8 = b'a';
+const CLOCK: u8 = b'c';
+const HORIZON: u8 = b'h';
 const LEASES: u8 = b'l';
 const OPEN: u8 = b'o';
 
-/// For answers, and for open transactions: how many are kept, and in how many bytes. Then the oldest go.
-const KEPT: usize = 1 << 16;
-const KEPT_BYTES: usize = 64 << 20;
+/// No ticket has this name. Its horizon holds for every ticket.
+const ANYONE: &str = "";
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Settled {
     number: u64,
     id: CommitId,
-    pub(super) ticket: String,
+    ticket: String,
+    /// An admin ticket ended it, and so it may have been any ticket's.
+    by_admin: bool,
     pub(super) answer: Answer,
 }
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Open {
+    /// Grows with every validation.
+    number: u64,
     pub(super) ticket: String,
-    validated_at: Time,
     pub(super) submission: Submission,
 }
 
@@ -43,21 +53,23 @@ pub(super) struct Open {
 struct Leases {
     id: CommitId,
     ticket: String,
-    /// Each with its place in the queue.
-    claims: Vec<(u64, Claim)>,
+    /// Each with its place in the queue, and its end if it is held.
+    entries: Vec<(u64, Lease, Option<Time>)>,
 }
 
 pub(super) struct Ledger {
+    pub(super) clock: Clock,
     pub(super) leases: Table,
     /// The ticket of each transaction that is in `leases`.
     pub(super) lessees: BTreeMap<CommitId, String>,
     settled: BTreeMap<CommitId, Settled>,
-    /// The latest answers, with no holes, and the size of each.
-    settled_in_order: VecDeque<(CommitId, usize)>,
-    settled_bytes: usize,
+    settled_shelves: Shelves,
     answers: u64,
-    open: BTreeMap<CommitId, (Open, usize)>,
-    open_bytes: usize,
+    /// For each ticket that has lost an answer, the number from which it has all.
+    horizons: BTreeMap<String, u64>,
+    open: BTreeMap<CommitId, Open>,
+    open_shelves: Shelves,
+    validations: u64,
     unstored: BTreeMap<Blob, Option<Blob>>,
 }
 
@@ -68,54 +80,74 @@ fn name(kind: u8, rest: &[u8]) -> Blob {
 impl Ledger {
     pub(super) fn new(now: Time, records: Vec<(Blob, Blob)>) -> Self {
         let mut ledger = Self {
+            clock: Clock::new(now, Time(0)),
             leases: Table::new(1, Vec::new()),
             lessees: BTreeMap::new(),
             settled: BTreeMap::new(),
-            settled_in_order: VecDeque::new(),
-            settled_bytes: 0,
+            settled_shelves: Shelves::default(),
             answers: 0,
+            horizons: BTreeMap::new(),
             open: BTreeMap::new(),
-            open_bytes: 0,
+            open_shelves: Shelves::default(),
+            validations: 0,
             unstored: BTreeMap::new(),
         };
         let mut entries = Vec::new();
         for (name, value) in records {
-            if ledger.load(&name, &value, &mut entries).is_err() {
-                tracing::error!("the record {name:?} in the store is damaged, and is left out");
+            if ledger.load(now, &name, &value, &mut entries).is_ok() {
+                continue;
             }
-        }
-        // The clock may have been set back since, which must not make a lease outlast its length.
-        for Entry { claim, .. } in &mut entries {
-            let latest = now + Duration::from_micros(claim.lease.length_us);
-            claim.until = claim.until.map(|until| until.min(latest));
+            tracing::error!("the record {name:?} in the store is damaged, and is left out");
+            if let [ANSWER, number @ ..] = &name[..]
+                && let Ok(number) = number.try_into()
+            {
+                ledger.raise_horizon(ANYONE.into(), u64::from_be_bytes(number).saturating_add(1));
+            }
         }
         Self { leases: Table::new(1, entries), ..ledger }
     }
 
-    fn load(&mut self, name: &[u8], value: &[u8], all: &mut Vec<Entry>) -> Result<(), Malformed> {
+    fn load(
+        &mut self,
+        now: Time,
+        name: &[u8],
+        value: &[u8],
+        all: &mut Vec<Entry>,
+    ) -> Result<(), Malformed> {
         match name.first() {
             Some(&ANSWER) => self.add_settled(decode(value)?, value.len()),
-            Some(&OPEN) => self.add_open(decode(value)?, value.len()),
+            Some(&CLOCK) => self.clock = Clock::new(now, decode(value)?),
+            Some(&HORIZON) => {
+                let (ticket, horizon) = decode(value)?;
+                self.raise_horizon(ticket, horizon);
+            }
             Some(&LEASES) => {
-                let Leases { id: holder, ticket, claims } = decode(value)?;
-                all.extend(claims.into_iter().map(|(order, claim)| Entry { holder, order, claim }));
+                let Leases { id: holder, ticket, entries } = decode(value)?;
+                let entry = |(order, lease, until)| Entry { holder, order, lease, until };
+                all.extend(entries.into_iter().map(entry));
                 self.lessees.insert(holder, ticket);
             }
+            Some(&OPEN) => self.add_open(decode(value)?, value.len()),
             _ => {}
         }
         Ok(())
     }
 
     fn add_settled(&mut self, settled: Settled, bytes: usize) {
-        self.answers = settled.number + 1;
-        self.settled_in_order.push_back((settled.id, bytes));
-        self.settled_bytes += bytes;
+        self.answers = self.answers.max(settled.number + 1);
+        self.settled_shelves.add(&settled.ticket, settled.number, settled.id, bytes);
         self.settled.insert(settled.id, settled);
     }
 
     fn add_open(&mut self, open: Open, bytes: usize) {
-        self.open_bytes += bytes;
-        self.open.insert(open.submission.id, (open, bytes));
+        self.validations = self.validations.max(open.number + 1);
+        self.open_shelves.add(&open.ticket, open.number, open.submission.id, bytes);
+        self.open.insert(open.submission.id, open);
+    }
+
+    fn raise_horizon(&mut self, ticket: String, horizon: u64) -> u64 {
+        self.answers = self.answers.max(horizon);
+        *self.horizons.entry(ticket).and_modify(|own| *own = horizon.max(*own)).or_insert(horizon)
     }
 
     /// How many final answers there have been.
@@ -123,9 +155,13 @@ impl Ledger {
         self.answers
     }
 
-    /// Whether every answer is here that followed the first `count`.
-    pub(super) fn reaches_back_to(&self, count: u64) -> bool {
-        self.answers.saturating_sub(count) <= self.settled_in_order.len() as u64
+    /// Whether every answer is here that followed the first `count`: those of one ticket, or else of all.
+    pub(super) fn reaches_back_to(&self, count: u64, ticket: Option<&str>) -> bool {
+        let horizon = match ticket {
+            Some(ticket) => self.horizons.get(ticket).max(self.horizons.get(ANYONE)),
+            None => self.horizons.values().max(),
+        };
+        horizon.is_none_or(|&horizon| horizon <= count)
     }
 
     pub(super) fn settled(&self, id: CommitId) -> Option<&Settled> {
@@ -133,11 +169,11 @@ impl Ledger {
     }
 
     pub(super) fn open(&self, id: CommitId) -> Option<&Open> {
-        self.open.get(&id).map(|(open, _)| open)
+        self.open.get(&id)
     }
 
     pub(super) fn all_open(&self) -> impl ExactSizeIterator<Item = &Open> {
-        self.open.values().map(|(open, _)| open)
+        self.open.values()
     }
 
     /// The ticket that a transaction belongs to, if it is known here.
@@ -146,38 +182,55 @@ impl Ledger {
         settled.or(self.open(id).map(|open| &open.ticket)).or(self.lessees.get(&id))
     }
 
+    /// The name of that ticket, which is the sender's if the transaction is new.
+    pub(super) fn owner_or(&self, id: CommitId, sender: &TicketInfo) -> String {
+        self.owner(id).unwrap_or(&sender.name).clone()
+    }
+
+    /// Ends the leases and requests of a transaction.
+    pub(super) fn release(&mut self, id: CommitId) {
+        self.leases.release(self.clock.now(), id);
+    }
+
     /// Ends a transaction with its final answer.
-    pub(super) fn settle(&mut self, now: Time, id: CommitId, ticket: String, answer: Answer) {
+    pub(super) fn settle(&mut self, id: CommitId, sender: &TicketInfo, answer: Answer) {
+        let (number, ticket) = (self.answers, self.owner_or(id, sender));
         self.close(id);
-        self.leases.release(now, id);
-        let settled = Settled { number: self.answers, id, ticket, answer };
-        let bytes = self.store(name(ANSWER, &settled.number.to_be_bytes()), &settled);
+        self.release(id);
+        let settled =
+            Settled { number, id, ticket: ticket.clone(), by_admin: sender.admin, answer };
+        let bytes = self.store(name(ANSWER, &number.to_be_bytes()), &settled);
         self.add_settled(settled, bytes);
-        while (self.settled.len() > KEPT || self.settled_bytes > KEPT_BYTES)
-            && let Some((id, bytes)) = self.settled_in_order.pop_front()
-            && let Some(oldest) = self.settled.remove(&id)
-        {
-            self.settled_bytes -= bytes;
-            self.unstored.insert(name(ANSWER, &oldest.number.to_be_bytes()), None);
+        while let Some(oldest) = self.settled_shelves.surplus(&ticket) {
+            self.forget(oldest);
         }
+    }
+
+    fn forget(&mut self, id: CommitId) {
+        let Settled { number, ticket, by_admin, .. } =
+            self.settled.remove(&id).expect("it is on a shelf");
+        self.settled_shelves.remove(&ticket, number);
+        self.unstored.insert(name(ANSWER, &number.to_be_bytes()), None);
+        let ticket = if by_admin { ANYONE.into() } else { ticket };
+        let horizon = self.raise_horizon(ticket.clone(), number + 1);
+        self.store(name(HORIZON, &digest(&ticket)), &(&ticket, horizon));
     }
 
     /// Keeps validated steps. Those that make room lose only their copy here: their leases and their agent go on.
-    pub(super) fn keep(&mut self, now: Time, ticket: String, submission: Submission) {
+    pub(super) fn keep(&mut self, sender: &TicketInfo, submission: Submission) {
+        let ticket = self.owner_or(submission.id, sender);
         self.close(submission.id);
-        let open = Open { ticket, validated_at: now, submission };
+        let open = Open { number: self.validations, ticket: ticket.clone(), submission };
         let bytes = self.store(name(OPEN, &open.submission.id.0), &open);
-        while (self.open.len() >= KEPT || self.open_bytes + bytes > KEPT_BYTES)
-            && let Some(oldest) = self.all_open().min_by_key(|open| open.validated_at)
-        {
-            self.close(oldest.submission.id);
-        }
         self.add_open(open, bytes);
+        while let Some(oldest) = self.open_shelves.surplus(&ticket) {
+            self.close(oldest);
+        }
     }
 
     fn close(&mut self, id: CommitId) {
-        if let Some((_, bytes)) = self.open.remove(&id) {
-            self.open_bytes -= bytes;
+        if let Some(open) = self.open.remove(&id) {
+            self.open_shelves.remove(&open.ticket, open.number);
             self.unstored.insert(name(OPEN, &id.0), None);
         }
     }
@@ -188,38 +241,32 @@ impl Ledger {
         value.len()
     }
 
+    /// When the leases next need a turn, on their own clock.
+    pub(super) fn next_deadline(&self) -> Option<Time> {
+        self.leases.next_expiry().map(|expiry| expiry.min(self.clock.next_checkpoint()))
+    }
+
     /// What has changed since this was last called.
     pub(super) fn take_records(&mut self) -> Vec<Record> {
-        for id in self.leases.take_changed() {
-            let claims: Vec<_> = self.leases.of(id).map(|e| (e.order, e.claim.clone())).collect();
-            if claims.is_empty() {
+        let changed = self.leases.take_changed();
+        let is_due =
+            !self.leases.entries().is_empty() && self.clock.now() >= self.clock.next_checkpoint();
+        if is_due || !changed.is_empty() {
+            let reading = self.clock.checkpoint();
+            self.store(name(CLOCK, &[]), &reading);
+        }
+        for id in changed {
+            let entries: Vec<_> =
+                self.leases.of(id).map(|e| (e.order, e.lease.clone(), e.until)).collect();
+            if entries.is_empty() {
                 self.lessees.remove(&id);
                 self.unstored.insert(name(LEASES, &id.0), None);
             } else {
                 let ticket = self.lessees[&id].clone();
-                self.store(name(LEASES, &id.0), &Leases { id, ticket, claims });
+                self.store(name(LEASES, &id.0), &Leases { id, ticket, entries });
             }
         }
         let records = std::mem::take(&mut self.unstored);
         records.into_iter().map(|(name, value)| Record { name, value }).collect()
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn says_when_it_has_forgotten_an_answer_also_after_a_restart() {
-        let mut ledger = Ledger::new(Time(0), Vec::new());
-        let id = |n| CommitId::derive(&[0; 32], n);
-        for n in 0..=KEPT as u64 {
-            ledger.settle(Time(0), id(n), "till".into(), Answer::Forgotten);
-        }
-        let stored = ledger.take_records().into_iter().filter_map(|r| Some((r.name, r.value?)));
-        for ledger in [ledger, Ledger::new(Time(0), stored.collect())] {
-            assert!(ledger.settled(id(0)).is_none() && ledger.settled(id(1)).is_some());
-            assert!(!ledger.reaches_back_to(0) && ledger.reaches_back_to(1));
-        }
     }
 }

@@ -2,16 +2,21 @@
 //!
 //! ```text
 //! ask → inbox → waiting → Job ┈(driver)┈▶ Done → commit → certifier → answer, in the commit's batch
-//!                  ▲                       │                  │
-//!                  └─── the state moved ───┴──────────────────┘
+//!                  ▲                       │        │         │
+//!                  ├─── the state moved ───┴────────│─────────┘
+//!                  └─── the lease ended ─────── blocked → timeout, which ends its own leases
 //! ```
 //!
 //! The desk acts only between batches, when all that is certified is durable. So a lease is granted and the state
 //! under it is read at one point of the commit order, and an answer leaves only once what it says is stored.
 
+mod clock;
 mod job;
 mod ledger;
 mod requests;
+mod shelves;
+#[cfg(test)]
+mod tests;
 mod work;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -20,7 +25,7 @@ use std::time::Duration;
 use bdisk_text::escape;
 use bdisk_text::units::format_duration;
 use bdisk_txn::lease::Entry;
-use bdisk_wire::offline::Ask;
+use bdisk_wire::offline::{Ask, LEASED};
 use bdisk_wire::uplink::{Commit, Refusal, RefusalKind, Reply};
 use bdisk_wire::{Blob, CommitId, Span, Time};
 
@@ -43,11 +48,14 @@ pub struct LeaseRules {
     pub limit: usize,
     /// A lease that is asked for longer is cut to this.
     pub longest: Duration,
+    /// How long an offline transaction waits at final validation. Then it loses its own leases, which ends any
+    /// deadlock.
+    pub wait: Duration,
 }
 
 impl Default for LeaseRules {
     fn default() -> Self {
-        Self { limit: 1, longest: Duration::from_secs(3600) }
+        Self { limit: 1, longest: Duration::from_secs(3600), wait: Duration::from_secs(10) }
     }
 }
 
@@ -59,7 +67,7 @@ enum Event<T> {
 
 pub(super) struct Desk<T> {
     epoch: u64,
-    longest_lease: Duration,
+    rules: LeaseRules,
     ledger: Ledger,
     inbox: VecDeque<Event<T>>,
     /// Submissions that have no answer yet, in order of arrival.
@@ -73,7 +81,6 @@ pub(super) struct Desk<T> {
     held: Vec<(T, Reply)>,
     replies: VecDeque<(T, Reply)>,
     failure: Option<String>,
-    now: Time,
     committed: u64,
     refused: u64,
     steps_rerun: u64,
@@ -84,7 +91,7 @@ impl<T> Desk<T> {
     pub(super) fn new(now: Time, epoch: u64, secret: [u8; 32], records: Vec<(Blob, Blob)>) -> Self {
         Self {
             epoch,
-            longest_lease: LeaseRules::default().longest,
+            rules: LeaseRules::default(),
             ledger: Ledger::new(now, records),
             inbox: VecDeque::new(),
             work: Vec::new(),
@@ -95,7 +102,6 @@ impl<T> Desk<T> {
             held: Vec::new(),
             replies: VecDeque::new(),
             failure: None,
-            now,
             committed: 0,
             refused: 0,
             steps_rerun: 0,
@@ -103,10 +109,11 @@ impl<T> Desk<T> {
     }
 
     pub(super) fn set_rules(&mut self, rules: LeaseRules) {
-        self.longest_lease = rules.longest;
+        self.rules = rules;
         self.ledger.leases.set_limit(rules.limit);
     }
 
+    /// The driver has checked its [sizes](Ask::check_limits).
     pub(super) fn ask(&mut self, asker: T, ticket: TicketInfo, ask: Ask) {
         let refusal = match &self.failure {
             Some(cause) => RefusalKind::Failed.because(cause),
@@ -134,39 +141,54 @@ impl<T> Desk<T> {
 
     /// Acts on all that has come in. Call it only between batches, and give the committer what it returns.
     pub(super) fn turn(&mut self, now: Time) -> Vec<Commit> {
-        self.now = now;
-        self.ledger.leases.expire(now);
+        self.ledger.clock.advance(now);
+        self.ledger.leases.expire(self.now());
         let mut commits = Vec::new();
         while let Some(event) = self.inbox.pop_front() {
             match event {
                 Event::Ask(asker, ticket, ask) => self.take(asker, ticket, ask),
                 Event::Done(done) => commits.extend(self.conclude(done)),
-                Event::TicketRevoked(name) => {
-                    for (&id, _) in self.ledger.lessees.iter().filter(|(_, own)| **own == name) {
-                        self.ledger.leases.release(now, id);
-                    }
-                }
+                Event::TicketRevoked(name) => self.dismiss(&name),
             }
         }
+        self.end_waits();
         commits
     }
 
-    /// Why a commit must wait, if it must. Its agent sends it again, so nothing is applied behind the back of one
-    /// that has given up.
+    /// The time of leases and waits.
+    fn now(&self) -> Time {
+        self.ledger.clock.now()
+    }
+
+    /// When the desk needs a turn if nothing comes in.
+    pub(super) fn next_deadline(&self) -> Option<Time> {
+        let next =
+            self.blocked().map(|work| work.timeout).chain(self.ledger.next_deadline()).min()?;
+        Some(self.ledger.clock.to_server_time(next.min(self.now() + Duration::from_secs(1))))
+    }
+
+    /// Why a commit must wait, if it must. An online one waits at its agent, which sends it again: held here, it
+    /// could be applied after its agent has given up, and every timeout would be an unknown outcome.
     pub(super) fn obstacle(&self, commit: &Commit) -> Option<Refusal> {
         let holder = self.committing.get(&commit.id).copied();
         let entry = self.ledger.leases.obstacle(holder, commit)?;
-        let LeaseStatus { transaction, ticket, mode, left_ms, .. } = self.lease_status(entry);
+        Some(RefusalKind::Busy.because(self.explain(entry)))
+    }
+
+    fn explain(&self, obstacle: &Entry) -> String {
+        let LeaseStatus { transaction, ticket, key, mode, left_ms, .. } =
+            self.lease_status(obstacle);
         let left = format_duration(Duration::from_millis(left_ms.unwrap_or_default()));
-        Some(RefusalKind::Busy.because(format!(
-            "it waits for the {mode} lease on {}, which the ticket {ticket} holds for up to {left} more; \
-             try again later, or end that with `bdisk offline revoke {transaction}`",
-            escape(entry.claim.lease.span.bytes())
-        )))
+        format!(
+            "{LEASED}: the ticket {ticket} holds a {mode} lease on {key} for up to {left} more; \
+             try again later, or end it with `bdisk offline revoke {transaction}`"
+        )
     }
 
     /// What must be stored with the next batch.
     pub(super) fn take_records(&mut self) -> Vec<Record> {
+        // The commits of this batch may have ended leases.
+        self.end_waits();
         self.ledger.take_records()
     }
 
@@ -196,18 +218,19 @@ impl<T> Desk<T> {
         self.replies.pop_front()
     }
 
-    fn lease_status(&self, Entry { holder, claim, .. }: &Entry) -> LeaseStatus {
+    fn lease_status(&self, Entry { holder, lease, until, .. }: &Entry) -> LeaseStatus {
         LeaseStatus {
             transaction: hex::encode(holder.0),
             ticket: self.ledger.lessees[holder].clone(),
-            key: escape(claim.lease.span.bytes()).into(),
-            is_prefix: matches!(claim.lease.span, Span::Prefix(_)),
-            mode: claim.lease.mode.to_string(),
-            left_ms: claim.until.map(|until| until.since(self.now).as_millis() as u64),
+            key: escape(lease.span.bytes()).into(),
+            is_prefix: matches!(lease.span, Span::Prefix(_)),
+            mode: lease.mode.to_string(),
+            left_ms: until.map(|until| until.since(self.now()).as_millis() as u64),
         }
     }
 
     pub(super) fn describe(&self, status: &mut Status) {
+        status.waiting_commits += self.blocked().count() as u64;
         status.offline_committed = self.committed;
         status.offline_refused = self.refused;
         status.offline_open = self.ledger.all_open().len() as u64;

@@ -1,10 +1,12 @@
 //! What a ticket may ask of the desk, and what is answered without running a step.
 
+use std::time::Duration;
+
 use bdisk_text::escape;
 use bdisk_txn::lease;
-use bdisk_wire::offline::{self, Answer, Ask, Cause, Failure, Intent, Lease, Mark, Submission};
+use bdisk_wire::CommitId;
+use bdisk_wire::offline::{Answer, Ask, Cause, Failure, Intent, Lease, Mark, Submission};
 use bdisk_wire::uplink::{Refusal, RefusalKind, Reply};
-use bdisk_wire::{CommitId, limits};
 
 use super::Desk;
 use super::work::Work;
@@ -12,25 +14,39 @@ use crate::TicketInfo;
 
 /// The most open transactions that one answer names.
 const LISTED: usize = 100;
+/// The most leases that the transactions of one ticket hold or wait for, so that it cannot fill the table.
+const LEASES_PER_TICKET: usize = lease::CAPACITY / 4;
 
 impl<T> Desk<T> {
     pub(super) fn take(&mut self, asker: T, ticket: TicketInfo, ask: Ask) {
         let answer = match ask {
-            Ask::Mark => {
-                Ok(Answer::Mark(Mark { epoch: self.epoch, answers: self.ledger.answers() }))
-            }
+            Ask::Mark => Ok(Answer::Mark(self.mark(&ticket.name))),
             Ask::List => Ok(self.list(&ticket)),
             Ask::Fetch(id) => self.fetch(&ticket, id),
             Ask::Revoke(id) => {
                 let reply = self.revoke(&ticket, id).map_or_else(Reply::from, |()| Reply::Done);
                 return self.held.push((asker, reply));
             }
-            Ask::Submit(submission) => match self.screen(&ticket, &submission).transpose() {
+            Ask::Submit { submission, patience_us } => match self
+                .screen(&ticket, &submission)
+                .transpose()
+            {
                 Some(answer) => answer,
-                None => return self.work.push(Work::new(asker, ticket, submission)),
+                None => {
+                    let timeout =
+                        self.now() + self.rules.wait.min(Duration::from_micros(patience_us));
+                    if submission.intent == Intent::Commit {
+                        self.ledger.leases.hold_over(submission.id, self.now() + self.rules.wait);
+                    }
+                    return self.work.push(Work::new(asker, ticket, submission, timeout));
+                }
             },
         };
         self.held.push((asker, answer.map_or_else(Reply::from, Reply::Offline)));
+    }
+
+    fn mark(&self, ticket: &str) -> Mark {
+        Mark { epoch: self.epoch, answers: self.ledger.answers(), ticket: Some(ticket.into()) }
     }
 
     fn check_owner(&self, ticket: &TicketInfo, id: CommitId) -> Result<(), Refusal> {
@@ -55,8 +71,7 @@ impl<T> Desk<T> {
         let unknown = || RefusalKind::Invalid.because("the server has no such open transaction");
         let open = self.ledger.open(id).ok_or_else(unknown)?;
         // It is open now, so no answer before now can be its own.
-        let mark = Mark { epoch: self.epoch, answers: self.ledger.answers() };
-        Ok(Answer::Fetched(Submission { mark, ..open.submission.clone() }))
+        Ok(Answer::Fetched(Submission { mark: self.mark(&open.ticket), ..open.submission.clone() }))
     }
 
     fn revoke(&mut self, ticket: &TicketInfo, id: CommitId) -> Result<(), Refusal> {
@@ -65,7 +80,7 @@ impl<T> Desk<T> {
             let cause = "that transaction has no leases; `bdisk status` lists those that do";
             return Err(RefusalKind::Invalid.because(cause));
         }
-        self.ledger.leases.release(self.now, id);
+        self.ledger.release(id);
         Ok(())
     }
 
@@ -80,8 +95,9 @@ impl<T> Desk<T> {
             return Err(RefusalKind::Busy.because("the server is still at work on it"));
         }
         let kept = self.ledger.open(new.id).map(|open| open.submission.stage);
+        let sole_sender = new.mark.ticket.as_deref().filter(|&name| name == ticket.name);
         let is_remembered = new.mark.epoch == self.epoch
-            && (kept.is_some() || self.ledger.reaches_back_to(new.mark.answers));
+            && (kept.is_some() || self.ledger.reaches_back_to(new.mark.answers, sole_sender));
         if !is_remembered {
             return Ok(Some(Answer::Forgotten));
         }
@@ -89,11 +105,8 @@ impl<T> Desk<T> {
             let cause = "another device has carried the transaction on; abort it here";
             return Err(RefusalKind::Invalid.because(cause));
         }
-        let failure = match new.intent {
-            Intent::Abort => Some(Failure::new(Cause::Aborted, "it was aborted on another device")),
-            _ => offline::check_limits(&new.steps).err().map(|e| Failure::new(Cause::Invalid, e)),
-        };
-        if let Some(failure) = failure {
+        if new.intent == Intent::Abort {
+            let failure = Failure::new(Cause::Aborted, "it was aborted on another device");
             return Ok(Some(self.settle(new.id, ticket, Answer::Refused(failure))));
         }
         if new.intent == Intent::Validate && !new.leases.is_empty() {
@@ -111,20 +124,26 @@ impl<T> Desk<T> {
             ));
         }
         for Lease { span, mode, .. } in &new.leases {
-            limits::check_key(span.bytes()).map_err(|cause| RefusalKind::Invalid.because(cause))?;
             if lease::writes(*mode) && !ticket.may_write(span.bytes()) {
                 let key = escape(span.bytes());
                 return denied(format!("the ticket {name} may not write {key}, nor lease it so"));
             }
         }
-        let longest_us = self.longest_lease.as_micros() as u64;
+        let longest_us = self.rules.longest.as_micros() as u64;
         let cap =
             |lease: &Lease| Lease { length_us: lease.length_us.min(longest_us), ..lease.clone() };
         let leases: Vec<_> = new.leases.iter().map(cap).collect();
-        self.ledger.leases.request(self.now, new.id, &leases).map_err(|lease::Full| {
-            RefusalKind::Busy.because("the server is at its limit of 1,024 leases")
+        let owner = self.ledger.owner_or(new.id, ticket);
+        let entries = self.ledger.leases.entries().iter();
+        let used = entries.filter(|entry| self.ledger.lessees[&entry.holder] == owner).count();
+        let (now, allowance) = (self.now(), LEASES_PER_TICKET.saturating_sub(used));
+        self.ledger.leases.request(now, new.id, &leases, allowance).map_err(|lease::Full| {
+            RefusalKind::Busy.because(format!(
+                "there is no room for its leases: a ticket may hold or wait for 256, and all for 1,024; \
+                 {owner} has {used}, which `bdisk status` lists"
+            ))
         })?;
-        self.ledger.lessees.entry(new.id).or_insert_with(|| name.clone());
+        self.ledger.lessees.insert(new.id, owner);
         Ok(())
     }
 }

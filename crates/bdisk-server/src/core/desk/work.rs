@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bdisk_steps::{READ_ROWS, Rows};
 use bdisk_text::escape;
+use bdisk_txn::lease::Entry;
 use bdisk_wire::offline::{Answer, Cause, Claim, Failure, Intent, Ran, Submission};
-use bdisk_wire::uplink::{Commit, Point, Read, RefusalKind, Reply, Write};
-use bdisk_wire::{CommitId, Span, limits};
+use bdisk_wire::uplink::{Commit, Point, Read, Refusal, RefusalKind, Reply, Write};
+use bdisk_wire::{CommitId, Span, Time, limits};
 
 use super::job::Finding;
 use super::{Desk, Done, JOBS, Job};
@@ -16,11 +17,16 @@ use crate::TicketInfo;
 const JOBS_PER_TICKET: usize = JOBS / 2;
 /// How often a submission is validated before its agent is told to come again.
 const ATTEMPTS: u32 = 32;
+/// How many of a ticket's commits wait here for leases; further ones wait at their agents. Each holds a part of the
+/// ticket's share of the uplink, and the holder of the lease may need the rest.
+const BLOCKED_PER_TICKET: usize = 16;
 
 enum Phase {
     Waiting,
     /// With the leases that it had when the state was read.
-    Running(Vec<Claim>),
+    Running(Vec<Entry>),
+    /// At final validation, with the commit that a lease is in the way of. It is validated anew afterwards.
+    Blocked(Commit),
     /// With the answer that its commit earns.
     Committing(Answer),
 }
@@ -29,6 +35,8 @@ pub(super) struct Work<T> {
     pub(super) asker: T,
     ticket: TicketInfo,
     pub(super) submission: Submission,
+    /// When it stops waiting for the leases of others.
+    pub(super) timeout: Time,
     phase: Phase,
     attempts: u32,
     /// What earlier attempts read beyond the submission's own reads.
@@ -36,9 +44,9 @@ pub(super) struct Work<T> {
 }
 
 impl<T> Work<T> {
-    pub(super) fn new(asker: T, ticket: TicketInfo, submission: Submission) -> Self {
+    pub(super) fn new(asker: T, ticket: TicketInfo, submission: Submission, timeout: Time) -> Self {
         let also_read = BTreeSet::new();
-        Self { asker, ticket, submission, phase: Phase::Waiting, attempts: 0, also_read }
+        Self { asker, ticket, submission, timeout, phase: Phase::Waiting, attempts: 0, also_read }
     }
 }
 
@@ -50,9 +58,9 @@ impl<T> Desk<T> {
     /// Makes jobs for the submissions whose turn it is. `read` gives the state at `at`.
     pub(in crate::core) fn start_jobs(&mut self, at: Point, read: impl Fn(&Span) -> Rows) {
         while let Some(index) = self.next_to_run() {
-            let claims = self.claims(self.work[index].submission.id);
+            let leases = self.leases_of(self.work[index].submission.id);
             let work = &mut self.work[index];
-            work.phase = Phase::Running(claims);
+            work.phase = Phase::Running(leases);
             work.attempts += 1;
             let Submission { id, steps, .. } = &work.submission;
             let (mut state, mut rows) = (BTreeMap::new(), 0);
@@ -74,8 +82,8 @@ impl<T> Desk<T> {
         (running.len() < JOBS).then(|| self.work.iter().position(is_next))?
     }
 
-    fn claims(&self, id: CommitId) -> Vec<Claim> {
-        self.ledger.leases.of(id).map(|entry| entry.claim.clone()).collect()
+    fn leases_of(&self, id: CommitId) -> Vec<Entry> {
+        self.ledger.leases.of(id).cloned().collect()
     }
 
     fn find(&self, id: CommitId) -> usize {
@@ -92,7 +100,7 @@ impl<T> Desk<T> {
             Finding::Valid(steps, rerun) => match forbidden(&self.work[index].ticket, &steps) {
                 Some(failure) => self.end(index, Answer::Refused(failure)),
                 None if self.work[index].submission.intent == Intent::Commit => {
-                    return Some(self.commit(index, at, steps, rerun));
+                    return self.commit(index, at, steps, rerun);
                 }
                 None => self.keep(index, steps, rerun),
             },
@@ -102,24 +110,31 @@ impl<T> Desk<T> {
 
     fn keep(&mut self, index: usize, steps: Vec<Ran>, rerun: Vec<bool>) {
         let work = &self.work[index];
-        let claims = self.claims(work.submission.id);
+        let leases = self.leases_of(work.submission.id);
         // A lease that was granted meanwhile vouches for a later state than the one that was validated.
-        if !matches!(&work.phase, Phase::Running(before) if *before == claims) {
+        if !matches!(&work.phase, Phase::Running(before) if *before == leases) {
             return self.try_again(index, spans(&steps).cloned());
         }
         let Work { asker, ticket, submission, .. } = self.work.remove(index);
         self.steps_rerun += rerun.iter().filter(|&&rerun| rerun).count() as u64;
-        let owner = self.ledger.owner(submission.id).cloned().unwrap_or(ticket.name);
-        self.ledger.keep(self.now, owner, Submission { steps: steps.clone(), ..submission });
+        self.ledger.keep(&ticket, Submission { steps: steps.clone(), ..submission });
+        let left_us = |until: Time| until.since(self.now()).as_micros() as u64;
+        let claim = |Entry { lease, until, .. }| Claim { lease, left_us: until.map(left_us) };
+        let claims = leases.into_iter().map(claim).collect();
         self.held.push((asker, Reply::Offline(Answer::Validated { steps, rerun, claims })));
     }
 
-    fn commit(&mut self, index: usize, at: Point, steps: Vec<Ran>, rerun: Vec<bool>) -> Commit {
+    fn commit(
+        &mut self,
+        index: usize,
+        at: Point,
+        steps: Vec<Ran>,
+        rerun: Vec<bool>,
+    ) -> Option<Commit> {
         let work = &mut self.work[index];
         // Ids are aired, so each attempt has one of its own that nobody can guess.
         self.commits_made += 1;
         let id = CommitId::derive(&self.secret, self.commits_made);
-        self.committing.insert(id, work.submission.id);
 
         work.also_read = spans(&steps).cloned().collect();
         let reads =
@@ -129,10 +144,79 @@ impl<T> Desk<T> {
         let writes = writes.map(|(key, value)| Write { key, value }).collect();
         let results = steps.into_iter().map(|ran| ran.result).collect();
         let fingerprint = work.submission.fingerprint();
-        work.phase = Phase::Committing(Answer::Committed { fingerprint, results, rerun });
         // The floor dates it after the agent's earlier transactions, which are all durable by now.
         let (epoch, sent_after, floor) = (self.epoch, at.position, at.timestamp);
-        Commit { id, epoch, sent_after, floor, reads, writes, ..Commit::default() }
+        let commit = Commit { id, epoch, sent_after, floor, reads, writes, ..Commit::default() };
+        if self.ledger.leases.obstacle(Some(work.submission.id), &commit).is_some() {
+            self.block(index, commit);
+            return None;
+        }
+        self.committing.insert(id, work.submission.id);
+        work.phase = Phase::Committing(Answer::Committed { fingerprint, results, rerun });
+        Some(commit)
+    }
+
+    pub(super) fn blocked(&self) -> impl Iterator<Item = &Work<T>> {
+        self.work.iter().filter(|work| matches!(work.phase, Phase::Blocked(_)))
+    }
+
+    fn block(&mut self, index: usize, commit: Commit) {
+        let Work { ticket, submission, .. } = &self.work[index];
+        let others = self.blocked().filter(|work| work.ticket.name == ticket.name).count();
+        match self.ledger.leases.obstacle(Some(submission.id), &commit) {
+            Some(obstacle) if others >= BLOCKED_PER_TICKET => {
+                self.turn_away(index, RefusalKind::Busy.because(self.explain(obstacle)));
+            }
+            _ => self.work[index].phase = Phase::Blocked(commit),
+        }
+    }
+
+    /// Lets go on what no lease is in the way of any more, and ends the waits that have timed out.
+    pub(super) fn end_waits(&mut self) {
+        let is_late = |work: &Work<T>| work.timeout <= self.now();
+        if !self.ledger.leases.has_changed() && !self.blocked().any(is_late) {
+            return;
+        }
+        let mut index = 0;
+        while let Some(Work { phase, submission, timeout, .. }) = self.work.get(index) {
+            let Phase::Blocked(commit) = phase else {
+                index += 1;
+                continue;
+            };
+            match self.ledger.leases.obstacle(Some(submission.id), commit) {
+                None => self.work[index].phase = Phase::Waiting,
+                Some(_) if self.now() < *timeout => index += 1,
+                Some(obstacle) => {
+                    let mut cause = self.explain(obstacle);
+                    if !submission.leases.is_empty() {
+                        cause += ". It has given up its own leases, in case of a deadlock";
+                    }
+                    self.ledger.release(submission.id);
+                    self.turn_away(index, RefusalKind::Busy.because(cause));
+                    // Those before it may have waited for it.
+                    index = 0;
+                }
+            }
+        }
+    }
+
+    /// Ends the leases of a revoked ticket, and its work that has not begun or is blocked.
+    pub(super) fn dismiss(&mut self, ticket: &str) {
+        let lessees = self.ledger.lessees.iter().filter(|(_, own)| *own == ticket);
+        for id in lessees.map(|(&id, _)| id).collect::<Vec<_>>() {
+            self.ledger.release(id);
+        }
+        let is_idle = |work: &Work<T>| {
+            work.ticket.name == ticket && matches!(work.phase, Phase::Waiting | Phase::Blocked(_))
+        };
+        while let Some(index) = self.work.iter().position(is_idle) {
+            self.turn_away(index, RefusalKind::Denied.because("the ticket was revoked"));
+        }
+    }
+
+    /// Answers that this sending was not applied. The transaction has not ended.
+    fn turn_away(&mut self, index: usize, refusal: Refusal) {
+        self.replies.push_back((self.work.remove(index).asker, refusal.into()));
     }
 
     /// A commit has entered the batch that is being formed. If it is the desk's, its answer joins it there.
@@ -150,7 +234,10 @@ impl<T> Desk<T> {
         let id = self.committing.remove(&commit).filter(|_| self.failure.is_none());
         let Some(index) = id.map(|id| self.find(id)) else { return };
         match reply {
-            Reply::Refused(_) => self.replies.push_back((self.work.remove(index).asker, reply)),
+            // Busy is for a lease that was granted after the last look.
+            Reply::Refused(refusal) if refusal.kind != RefusalKind::Busy => {
+                self.turn_away(index, refusal)
+            }
             _ => self.try_again(index, []),
         }
     }
@@ -159,10 +246,9 @@ impl<T> Desk<T> {
         let work = &mut self.work[index];
         work.phase = Phase::Waiting;
         work.also_read.extend(also_read);
-        if work.attempts == ATTEMPTS || work.also_read.len() > 2 * limits::TRANSACTION_KEYS {
+        if work.attempts >= ATTEMPTS || work.also_read.len() > 2 * limits::TRANSACTION_KEYS {
             let cause = "what it reads changes faster than it can be validated; a lease would help";
-            let asker = self.work.remove(index).asker;
-            self.replies.push_back((asker, RefusalKind::Busy.because(cause).into()));
+            self.turn_away(index, RefusalKind::Busy.because(cause));
         }
     }
 
@@ -180,8 +266,7 @@ impl<T> Desk<T> {
         } else {
             self.refused += 1;
         }
-        let owner = self.ledger.owner(id).unwrap_or(&ticket.name).clone();
-        self.ledger.settle(self.now, id, owner, answer.clone());
+        self.ledger.settle(id, ticket, answer.clone());
         answer
     }
 }
