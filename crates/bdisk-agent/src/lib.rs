@@ -109,6 +109,13 @@ pub mod internals {
         agent.0.timeout
     }
 
+    /// Starts an update whose commit fails at once where it would wait for a lease. The error is a timeout.
+    pub fn begin_without_waiting(agent: &Agent) -> crate::Transaction {
+        let transaction = agent.begin();
+        transaction.stop_waiting();
+        transaction
+    }
+
     /// The ticket that an agent was made with.
     pub fn ticket(agent: &Agent) -> &Ticket {
         &agent.0.ticket

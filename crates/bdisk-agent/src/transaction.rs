@@ -6,12 +6,16 @@ use std::time::{Duration, Instant};
 
 use bdisk_wire::{Blob, Span, Time};
 
+use crate::agent::Inner;
 use crate::core::{Core, Mode, TxnId};
 use crate::driver::now;
 use crate::{Agent, Committed, Entry, Mark, Result};
 
 /// A listing lets go of the agent after this many keys, so that reports and other readers do not wait for it.
 const KEYS_PER_LOCK: usize = 256;
+/// A commit that waits for a lease is sent again and again. If its time is up while one sending is under way, it
+/// waits this long for that answer, so as not to end as unknown.
+const LAST_ANSWER_TIME: Duration = Duration::from_secs(5);
 
 /// A serializable transaction. It sees its own writes, and dropping it aborts it.
 ///
@@ -104,9 +108,23 @@ impl Transaction {
 
     /// Commits it: at the server if it wrote, and else here.
     ///
+    /// It waits for the leases of offline transactions, up to the agent's timeout.
+    ///
     /// If this future is dropped before it is ready, the commit may or may not be applied.
     pub async fn commit(self) -> Result<Committed> {
-        self.wait(|core, now| core.commit(now, self.id)).await
+        let (Inner { shared, timeout, .. }, id) = (&*self.agent.0, self.id);
+        let expire = |core: &mut Core| (!core.stop_waiting(id)).then(|| Err(core.time_out(id)));
+        if let Some(outcome) =
+            shared.wait(*timeout, |core, now| core.commit(now, id).map(Some), expire).await
+        {
+            return outcome;
+        }
+        let expire = |core: &mut Core| Err(core.time_out(id));
+        shared.wait(LAST_ANSWER_TIME, |core, now| core.commit(now, id), expire).await
+    }
+
+    pub(crate) fn stop_waiting(&self) {
+        self.agent.0.shared.with(|core| core.stop_waiting(self.id));
     }
 
     async fn wait<T>(&self, step: impl FnMut(&mut Core, Time) -> Poll<Result<T>>) -> Result<T> {

@@ -285,6 +285,15 @@ impl Core {
         Poll::Ready(Ok(Committed { version: point.map(|point| point.timestamp.0) }))
     }
 
+    /// Makes a transaction fail at the next lease that its commit meets. Returns whether it has met one and is on
+    /// its way again, so that one more answer tells its outcome.
+    pub fn stop_waiting(&mut self, id: TxnId) -> bool {
+        self.txns
+            .get_mut(&id)
+            .expect("the transaction has not ended")
+            .stop_waiting(&mut self.source)
+    }
+
     /// Fails a transaction whose step has just been `Pending`, and has waited too long.
     pub fn time_out(&mut self, id: TxnId) -> Error {
         match self.step(id, |txn, source| Poll::Ready(Err::<(), _>(txn.time_out(source)))) {

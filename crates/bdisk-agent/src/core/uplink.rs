@@ -5,6 +5,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use bdisk_wire::air::Page;
+use bdisk_wire::offline::LEASED;
 use bdisk_wire::uplink::{
     Conflict, Dependencies, Point, REQUESTS_IN_FLIGHT, Refusal, RefusalKind, Reply, Request, Tagged,
 };
@@ -28,6 +29,10 @@ struct Call {
     due: Option<Time>,
     /// A connection was lost while it carried this request, so the server may have it.
     in_doubt: bool,
+    /// The server has told it to wait for a lease.
+    met_lease: bool,
+    /// It is sent again after that.
+    waits_for_leases: bool,
 }
 
 pub(super) struct Uplink {
@@ -84,7 +89,16 @@ impl Uplink {
     /// Queues a request to be sent from `due` on. A commit gets its id and its epoch when it is sent.
     pub(super) fn call(&mut self, due: Time, request: Request) -> CallId {
         let id = CallId(self.number());
-        self.calls.insert(id, Call { request, due: Some(due), in_doubt: false });
+        self.calls.insert(
+            id,
+            Call {
+                request,
+                due: Some(due),
+                in_doubt: false,
+                met_lease: false,
+                waits_for_leases: true,
+            },
+        );
         self.queue.insert((due, id));
         id
     }
@@ -97,6 +111,14 @@ impl Uplink {
     /// Whether the request with this tag still lacks an outcome.
     pub(super) fn awaits(&self, tag: u64) -> bool {
         self.calls.contains_key(&CallId(tag))
+    }
+
+    /// Makes the next lease that a commit meets its end. Returns whether it has met one, and is on its way again.
+    pub(super) fn stop_waiting(&mut self, id: CallId) -> bool {
+        self.calls.get_mut(&id).is_some_and(|call| {
+            call.waits_for_leases = false;
+            call.met_lease && call.due.is_none()
+        })
     }
 
     /// Forgets a call. Returns whether it is a commit that the server may have.
@@ -210,7 +232,8 @@ impl Uplink {
     pub(super) fn reply(&mut self, now: Time, reply: Tagged<Reply>) -> Option<Pulled> {
         self.in_flight = self.in_flight.saturating_sub(1);
         let id = CallId(reply.tag);
-        let in_doubt = self.calls.get(&id).filter(|call| call.due.is_none())?.in_doubt;
+        let call = self.calls.get_mut(&id).filter(|call| call.due.is_none())?;
+        let in_doubt = call.in_doubt;
         let outcome = match reply.body {
             Reply::Accepted(point) | Reply::Synced(point) | Reply::Granted(point) => Ok(point),
             Reply::Page(page) => return Some(self.pulled(id, page, None)),
@@ -225,8 +248,18 @@ impl Uplink {
             }
             Reply::Uncertain(cause) => Err(unknown(&cause)),
             Reply::Refused(Refusal { kind: RefusalKind::Busy, message }) => {
-                self.trouble = Some(message);
-                return self.send_again(id, now + BUSY_PAUSE);
+                call.met_lease = message.starts_with(LEASED);
+                if call.waits_for_leases || !call.met_lease {
+                    self.trouble = Some(message);
+                    return self.send_again(id, now + BUSY_PAUSE);
+                }
+                Err(match in_doubt {
+                    true => unknown(&message),
+                    false => Error::new(
+                        ErrorKind::Timeout,
+                        format!("gave up with nothing committed: {message}"),
+                    ),
+                })
             }
             Reply::Refused(refusal) => Err(refused(refusal)),
             Reply::Done | Reply::Text(_) | Reply::Chunk(_) | Reply::Offline(_) => {

@@ -144,7 +144,8 @@ impl Database {
         internals::check_fresh(&self.agent)?;
         let mut is_synced = false;
         loop {
-            let mut store = Store::new(self, self.agent.begin());
+            // All clients share one queue, so a commit that waited for a lease would hold up every write.
+            let mut store = Store::new(self, internals::begin_without_waiting(&self.agent));
             let mut replies = Vec::with_capacity(jobs.len());
             for job in jobs {
                 replies.push(job.run(&mut store).await?);

@@ -94,6 +94,14 @@ async fn commit(database: &Database, mut batch: Vec<Queued>) -> Vec<Queued> {
             Ok(replies) => break replies,
             Err(error) if retry.allows(&error).await => {}
             Err(error) if jobs.len() > 1 && is_one_jobs_fault(error.kind()) => return batch,
+            // It has met a lease: any other timeout takes the whole time.
+            Err(error)
+                if jobs.len() > 1
+                    && error.kind() == ErrorKind::Timeout
+                    && Instant::now() < oldest.deadline =>
+            {
+                return batch;
+            }
             Err(error) => break jobs.iter().map(|job| job.failed(error.clone())).collect(),
         }
     };

@@ -2,6 +2,11 @@
 
 use std::time::Duration;
 
+use bdisk_agent::internals::Connection;
+use bdisk_wire::offline::{Answer, Ask, Intent, Lease, Mode, Submission};
+use bdisk_wire::uplink::{Reply, Request};
+use bdisk_wire::{CommitId, Span};
+
 use crate::harness::{Cell, Client, until};
 
 #[test]
@@ -55,4 +60,25 @@ fn a_write_that_cannot_be_sent_times_out() {
     until(|| client.info("bdisk_complete") == 1);
     cell.stop();
     client.script("SET a 1 => -TIMEOUT timed out with nothing committed...");
+}
+
+#[test]
+fn a_write_to_a_leased_key_fails_at_once_and_alone() {
+    let cell = Cell::start();
+    cell.runtime.block_on(async {
+        let mut uplink = Connection::open(&cell.ticket()).await.unwrap();
+        let reply = uplink.call(Request::Offline(Ask::Mark)).await.unwrap();
+        let Reply::Offline(Answer::Mark(mark)) = reply else { panic!("{reply:?}") };
+        let leases =
+            vec![Lease { span: Span::Key("seat".into()), mode: Mode::Read, length_us: u64::MAX }];
+        let (id, intent, steps) = (CommitId([1; 12]), Intent::Validate, Vec::new());
+        let submission = Submission { id, mark, stage: 0, intent, steps, leases };
+        uplink.call(Request::Offline(Ask::Submit { submission, patience_us: 0 })).await.unwrap();
+    });
+    let gateway = cell.mirror();
+    let mut client = Client::of(&gateway);
+    client.send_raw("SET a 1\r\nSET seat 1\r\nINCR a\r\n");
+    let [before, leased, after] = [(); 3].map(|()| client.reply());
+    assert_eq!((&*before, &*after), ("+OK", ":2"));
+    assert!(leased.starts_with("-TIMEOUT") && leased.contains("read lease on seat"), "{leased}");
 }

@@ -44,6 +44,7 @@ pub(super) struct Txn {
     /// When it first asked for a lock. It does not see the commits that began later.
     dated_at: Option<Time>,
     pub(super) deadline: Option<Time>,
+    waits_for_leases: bool,
     /// The commit, once it is with the uplink.
     call: Option<CallId>,
     /// Once set, everything fails with it.
@@ -80,6 +81,7 @@ impl Txn {
             locking: Locking::default(),
             dated_at: None,
             deadline: None,
+            waits_for_leases: true,
             call: None,
             failure: None,
         }
@@ -264,6 +266,9 @@ impl Txn {
                 *self.call.insert(source.uplink.call(now, request))
             }
         };
+        if !self.waits_for_leases {
+            source.uplink.stop_waiting(call);
+        }
         let point = ready!(source.uplink.poll(call))?;
         self.locking.committed();
         Poll::Ready(Ok(Some(point)))
@@ -281,6 +286,11 @@ impl Txn {
         };
         commit.check_limits().map_err(Error::invalid)?;
         Ok(commit)
+    }
+
+    pub(super) fn stop_waiting(&mut self, source: &mut Source) -> bool {
+        self.waits_for_leases = false;
+        self.call.is_some_and(|call| source.uplink.stop_waiting(call))
     }
 
     /// The error for having waited too long.
