@@ -6,7 +6,9 @@ use std::time::Duration;
 use bdisk_net::tls::{self, ClientStream};
 use bdisk_net::{UplinkAccess, frame};
 use bdisk_wire::limits::MESSAGE_BYTES;
-use bdisk_wire::uplink::{self, Greeting, Hello, Reply, Request, Tagged, Welcome};
+use bdisk_wire::uplink::{
+    self, Greeting, Hello, Refusal, RefusalKind, Reply, Request, Tagged, Welcome,
+};
 use serde::de::DeserializeOwned;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::task::JoinSet;
@@ -87,10 +89,18 @@ impl Connection {
 
     /// The next answer to a request that has several.
     pub async fn next_reply(&mut self) -> Result<Reply> {
-        match receive::<Tagged<Reply>>(&mut self.stream).await.map_err(broken)?.body {
-            Reply::Refused(refusal) => Err(refused(refusal)),
-            reply => Ok(reply),
+        outcome(receive(&mut self.stream).await.map_err(broken)?)
+    }
+}
+
+fn outcome(reply: Tagged<Reply>) -> Result<Reply> {
+    match reply {
+        // It is about the connection, so unlike a busy request this one may have been carried out.
+        Tagged { tag: 0, body: Reply::Refused(Refusal { kind: RefusalKind::Busy, message }) } => {
+            Err(broken(io::Error::other(message)))
         }
+        Tagged { body: Reply::Refused(refusal), .. } => Err(refused(refusal)),
+        Tagged { body, .. } => Ok(body),
     }
 }
 
@@ -109,4 +119,17 @@ pub(super) async fn receive<T: DeserializeOwned>(
 
 pub(super) fn broken(cause: io::Error) -> Error {
     Error::new(ErrorKind::Network, format!("the uplink broke: {cause}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_server_that_hangs_up_as_busy_has_not_turned_the_request_down() {
+        let kind = |tag| {
+            outcome(Tagged { tag, body: RefusalKind::Busy.because("").into() }).unwrap_err().kind()
+        };
+        assert_eq!([kind(0), kind(1)], [ErrorKind::Network, ErrorKind::Timeout]);
+    }
 }
