@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use bdisk_wire::Time;
 use bdisk_wire::air::Message;
-use bdisk_wire::block::{Lane, Shard, Unpacker};
+use bdisk_wire::block::{Header, Lane, Shard, Unpacker};
 
 use super::clock::ServerClock;
 use super::{Config, Core, Interest};
@@ -18,12 +18,18 @@ use super::{Config, Core, Interest};
 const SILENCE: Duration = Duration::from_millis(500);
 /// How long a cell has to prove itself, and how long its uplink may fail. A change of leader takes less.
 const PATIENCE: Duration = Duration::from_secs(1);
+/// Failures of the uplink that are further apart are unrelated. A try at a host that is gone takes 10 s.
+const FAILURE_MEMORY: Duration = Duration::from_secs(15);
+/// How many blocks another cell must air while the agent's own is silent. It may just have a slow heartbeat.
+const BLOCKS_TO_OUTDO_SILENCE: u64 = 3;
 
 /// What is remembered of a cell, so that a recording of it does not pass for live after a return.
 #[derive(Clone, Default)]
 struct Visit {
     run: Option<(u64, u32)>,
     clock: ServerClock,
+    /// Its first block of reports in a silence of the agent's own cell, and when that silence began.
+    first_block: Option<(u64, Time)>,
 }
 
 pub(super) struct Roaming {
@@ -73,7 +79,10 @@ impl Core {
     /// Takes an authentic shard that came on a cell's groups.
     pub fn hear_from(&mut self, now: Time, cell: usize, shard: &Shard) {
         if cell != self.cell() {
-            if !(self.is_searching(now) && self.does_better(now, cell, shard)) {
+            if !(self.is_searching(now)
+                && self.does_better(now, cell, shard)
+                && (self.is_failing(now) || self.outdoes_silence(cell, &shard.header)))
+            {
                 return;
             }
             self.move_to(cell);
@@ -84,12 +93,23 @@ impl Core {
 
     /// Whether it listens to the other cells too.
     pub fn is_searching(&self, now: Time) -> bool {
-        let Roaming { visits, stay_until, failures, .. } = &self.roaming;
-        visits.len() > 1
-            && now >= *stay_until
-            && (self.is_silent(now)
-                || self.age(now) > Some(self.tolerated_age())
-                || failures.is_some_and(|(first, last)| last >= first + PATIENCE))
+        self.roaming.visits.len() > 1
+            && now >= self.roaming.stay_until
+            && (self.is_silent(now) || self.is_failing(now))
+    }
+
+    fn is_failing(&self, now: Time) -> bool {
+        let waited = self.age(now).unwrap_or(now.since(self.source.started));
+        let lasts = |(first, last)| first + PATIENCE <= last && now < last + FAILURE_MEMORY;
+        waited > self.tolerated_age() || self.roaming.failures.is_some_and(lasts)
+    }
+
+    fn outdoes_silence(&mut self, cell: usize, header: &Header) -> bool {
+        let Roaming { visits, heard_at, .. } = &mut self.roaming;
+        let first_block = &mut visits[cell].first_block;
+        first_block.take_if(|(number, silence)| silence != heard_at || *number > header.number);
+        let (first, _) = *first_block.get_or_insert((header.number, *heard_at));
+        header.number - first + 1 >= BLOCKS_TO_OUTDO_SILENCE
     }
 
     fn is_silent(&self, now: Time) -> bool {
@@ -125,7 +145,8 @@ impl Core {
 
     /// An agent that hears no cell tries their uplinks in turn: some work needs no broadcast.
     pub(super) fn uplink_failed(&mut self, now: Time) {
-        self.roaming.failures.get_or_insert((now, now)).1 = now;
+        let related = self.roaming.failures.filter(|&(_, last)| now < last + FAILURE_MEMORY);
+        self.roaming.failures = Some((related.map_or(now, |(first, _)| first), now));
         if self.is_searching(now) && self.is_silent(now) {
             self.move_to((self.cell() + 1) % self.roaming.visits.len());
         }

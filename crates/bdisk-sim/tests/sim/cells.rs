@@ -124,6 +124,20 @@ fn a_snapshot_and_its_age_outlast_a_move() {
 }
 
 #[test]
+fn a_slow_heartbeat_is_no_reason_to_move() {
+    let schedule = Schedule::parse("rate = '500kbit'\nheartbeat = '1500ms'").unwrap();
+    let other_cells = vec![CellSetup { schedule: schedule.clone(), clock_lag: ms(0) }];
+    let mut cells = Cells(World::new(Setup { schedule, other_cells, ..Setup::default() }));
+    cells.0.crash_cell(1, false);
+    cells.run(ms(900));
+    cells.0.start_server();
+    let agent = cells.agent(2, 0);
+    cells.0.link(agent).only_cell = None;
+    cells.run(ms(10_000));
+    assert_eq!(cells.stats(agent).moves, 0);
+}
+
+#[test]
 fn a_leader_that_is_cut_off_answers_nothing_and_its_agents_go_stale() {
     let mut cells = Cells::new("immediate", None);
     let (left, other) = (cells.agent(1, 0), cells.agent(2, 1));
