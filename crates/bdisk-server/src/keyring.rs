@@ -1,5 +1,7 @@
 //! The server's keys, and what each ticket may do.
 
+use std::collections::BTreeSet;
+
 use bdisk_net::tls::Identity;
 use bdisk_net::{BroadcastKey, Cell, Secret};
 use ring::digest::{SHA256, digest};
@@ -109,6 +111,10 @@ impl Keyring {
     pub(crate) fn find(&self, token: &Secret) -> Option<&Grant> {
         let hash = sha256(token);
         self.grants.iter().find(|grant| grant.token_sha256 == hash)
+    }
+
+    pub(crate) fn names(&self) -> BTreeSet<String> {
+        self.grants.iter().map(|grant| grant.info.name.clone()).collect()
     }
 
     pub(crate) fn has(&self, name: &str) -> bool {

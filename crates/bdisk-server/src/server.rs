@@ -123,6 +123,7 @@ impl Server {
         let keyring = &tickets.roster().keyring;
         let acceptor = Acceptor::new(&keyring.identity())?;
         core.set_lease_rules(config.leases);
+        core.keep_only_tickets(&keyring.names());
         if config.encrypt {
             core.encrypt(keyring.broadcast_key.generation, &keyring.broadcast_key.secret.0);
         }

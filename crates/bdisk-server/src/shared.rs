@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
@@ -37,6 +38,7 @@ pub(crate) struct Shared {
     pub(crate) certificate_sha256: [u8; 32],
     pub(crate) epoch: u64,
     pub(crate) protocol: Protocol,
+    uplink: SocketAddr,
     encrypt: bool,
     pub(crate) refused: AtomicU64,
     pub(crate) pulls: AtomicU64,
@@ -58,6 +60,7 @@ impl Shared {
         Self {
             engine,
             standing,
+            uplink: tickets.cell().uplink,
             snapshots,
             store_url: config.store.clone(),
             tickets: Mutex::new(tickets),
@@ -88,6 +91,7 @@ impl Shared {
     pub(crate) async fn status(&self) -> Option<Status> {
         Some(Status {
             store: self.store_url.as_ref().map(ToString::to_string),
+            uplink: self.uplink.to_string(),
             encrypted: self.encrypt,
             uptime_ms: self.started.elapsed().as_millis() as u64,
             connections: self.accounts.connections() as u64,

@@ -20,13 +20,15 @@ pub struct Status {
     pub store_error: Option<String>,
     /// The URL of a store that several servers share, without its password.
     pub store: Option<String>,
+    /// The address of its uplink, which tells one cell from another.
+    pub uplink: String,
     /// Whether this server takes commits itself, as one with a store of its own always does.
     pub leading: bool,
     /// Where a follower sends commits, if it knows of a leader.
     pub leader: Option<String>,
     /// How many commits a follower had yet to read when it last looked at the log.
     pub commits_behind: u64,
-    /// Times that a follower fell behind the log, and loaded the database anew.
+    /// Times that a follower was too far behind the log, and loaded the database anew.
     pub reloads: u64,
     /// Why nothing is being aired, if the last send failed.
     pub send_error: Option<String>,

@@ -24,6 +24,8 @@ pub(crate) struct Tickets {
     roster: Roster,
     /// This server.
     cell: Cell,
+    /// The admin ticket that it issued last. If its file cannot be written, no further one is issued for that.
+    issued_admin: Option<Secret>,
 }
 
 impl Tickets {
@@ -33,9 +35,13 @@ impl Tickets {
         roster: Roster,
         cell: Cell,
     ) -> Result<Self, Error> {
-        let mut tickets = Self { dir, shared_store, roster, cell };
+        let mut tickets = Self { dir, shared_store, roster, cell, issued_admin: None };
         tickets.write_files()?;
         Ok(tickets)
+    }
+
+    pub(crate) fn cell(&self) -> &Cell {
+        &self.cell
     }
 
     pub(crate) fn roster(&self) -> &Roster {
@@ -157,7 +163,7 @@ impl Tickets {
     }
 
     fn write_files(&mut self) -> Result<(), Error> {
-        let admin = match self.admin_on_file() {
+        let admin = match self.known_admin() {
             Some(admin) => admin,
             None => self.new_admin()?,
         };
@@ -165,11 +171,15 @@ impl Tickets {
         write(&self.dir.listen_ticket(), &self.ticket(None))
     }
 
-    /// Only the file has the token, so that is where it is read from.
-    fn admin_on_file(&self) -> Option<(String, Secret)> {
-        let token = Ticket::load(&self.dir.admin_ticket()).ok()?.uplink?.token;
-        let grant = self.roster.keyring.find(&token).filter(|grant| grant.info.admin)?;
-        Some((grant.info.name.clone(), token))
+    /// The keyring has no tokens, so after a restart only the file does.
+    fn known_admin(&self) -> Option<(String, Secret)> {
+        let on_file = Ticket::load(&self.dir.admin_ticket()).ok().and_then(|ticket| ticket.uplink);
+        on_file.map(|access| access.token).into_iter().chain(self.issued_admin.clone()).find_map(
+            |token| {
+                let grant = self.roster.keyring.find(&token).filter(|grant| grant.info.admin)?;
+                Some((grant.info.name.clone(), token))
+            },
+        )
     }
 
     /// Earlier admin tickets stay valid: the file may have been moved somewhere safer.
@@ -182,6 +192,7 @@ impl Tickets {
             let info = TicketInfo { name: name.clone(), admin: true, write, lease: false };
             Ok::<_, Infallible>((name, keyring.grant(info)))
         })?;
+        self.issued_admin = Some(admin.1.clone());
         Ok(admin)
     }
 }

@@ -3,6 +3,8 @@
 //! Every change of leader begins a new run in every cell, before anything of the new term is aired. That is how
 //! agents learn that their locks are gone.
 
+use std::collections::BTreeSet;
+
 use bdisk_schedule::Schedule;
 use bdisk_txn::Protocol;
 use bdisk_wire::block::Run;
@@ -33,8 +35,17 @@ pub enum Finding {
     Tail(Tail),
     /// Another server has begun a term.
     NewLeader(Run, Tail),
-    /// This server has begun a term, which is its run. The tail reaches to the end of the log.
-    Lead(Run, Tail, Books),
+    /// This server has begun a term.
+    Lead {
+        /// Its number is the term's.
+        run: Run,
+        /// All the rest of the log.
+        tail: Tail,
+        /// As the last leader left them.
+        books: Books,
+        /// The names of the tickets that were valid after that.
+        tickets: BTreeSet<String>,
+    },
     /// The log no longer reaches back to this server.
     Reload(Run, Snapshot),
 }
@@ -76,11 +87,12 @@ impl<T> Core<T> {
                 self.begin_run(&run);
                 self.follow(now, tail);
             }
-            Finding::Lead(run, tail, books) => {
+            Finding::Lead { run, tail, books, tickets } => {
                 self.begin_run(&run);
                 self.follow(now, tail);
                 assert_eq!(self.durable, books.last, "a leader has every commit");
                 self.lead(now, &run, books);
+                self.keep_only_tickets(&tickets);
             }
             Finding::Reload(run, snapshot) => {
                 let fresh = Self::follower(now, &run, self.air.schedule().clone(), snapshot);

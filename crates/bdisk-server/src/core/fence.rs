@@ -11,6 +11,8 @@ use bdisk_wire::{Position, Time, Timestamp};
 
 /// How often an idle server goes to the store. Ages include up to this much.
 const INTERVAL: Duration = Duration::from_millis(100);
+/// How often a follower goes there at most for news, so that a busy leader does not set every cell's pace.
+const LEAST_INTERVAL: Duration = Duration::from_millis(2);
 
 /// `None` stands for the answer to a sync, which the errand supplies.
 type Answers<T> = Vec<(T, Option<Reply>)>;
@@ -45,16 +47,18 @@ impl<T> Fence<T> {
         self.has_news = true;
     }
 
-    /// Whether to begin an errand. News are a reason only if there is room for them.
-    pub(super) fn is_due(&self, now: Time, has_room: bool) -> bool {
-        self.deadline().is_some_and(|deadline| {
-            now >= deadline || !self.waiting.is_empty() || self.has_news && has_room
-        })
+    pub(super) fn is_due(&self, now: Time, wants_news: bool) -> bool {
+        self.deadline(wants_news).is_some_and(|deadline| now >= deadline)
     }
 
-    /// When the next errand is due at the latest, unless one is under way.
-    pub(super) fn deadline(&self) -> Option<Time> {
-        self.errand.is_none().then(|| self.began + INTERVAL)
+    /// When the next errand is due, unless one is under way.
+    pub(super) fn deadline(&self, wants_news: bool) -> Option<Time> {
+        let pause = match self.waiting.is_empty() {
+            false => Duration::ZERO,
+            true if self.has_news && wants_news => LEAST_INTERVAL,
+            true => INTERVAL,
+        };
+        self.errand.is_none().then(|| self.began + pause)
     }
 
     pub(super) fn begin(&mut self, now: Time) {

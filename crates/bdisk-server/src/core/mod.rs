@@ -257,7 +257,10 @@ impl<T> Core<T> {
         let fence = self.fence.as_ref().filter(|_| !self.is_closed);
         let errand = fence.and_then(|fence| {
             let is_sealing = self.is_leading() && fence.seal < self.durable.timestamp;
-            fence.deadline().map(|at| if is_sealing { at.min(now + SEALING_INTERVAL) } else { at })
+            let wants_news = !self.is_leading() && !self.air.room().is_full();
+            fence
+                .deadline(wants_news)
+                .map(|at| if is_sealing { at.min(now + SEALING_INTERVAL) } else { at })
         });
         let desk = self.leader.as_ref().and_then(Leader::next_deadline);
         errand.into_iter().chain(desk).fold(self.air.next_deadline(), Time::min)

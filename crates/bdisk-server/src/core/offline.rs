@@ -1,5 +1,7 @@
 //! The core's side of offline work: between the desk and the driver.
 
+use std::collections::BTreeSet;
+
 use bdisk_steps::Rows;
 use bdisk_wire::offline::Ask;
 use bdisk_wire::{Position, Span};
@@ -24,6 +26,12 @@ impl<T> Core<T> {
         if let Some(leader) = &mut self.leader {
             leader.desk.revoke_ticket(name);
         }
+    }
+
+    /// Ends the leases of every ticket but these. A server that begins to lead may have missed a revocation.
+    pub fn keep_only_tickets(&mut self, names: &BTreeSet<String>) {
+        let lessees = self.leader.as_ref().map(|leader| leader.desk.lessees()).unwrap_or_default();
+        lessees.difference(names).for_each(|name| self.revoke_ticket(name.clone()));
     }
 
     /// The next steps to validate. Run them on another thread, and give each result to

@@ -20,6 +20,11 @@ use crate::store::{Batch, Look, Store, Tail};
 const PAUSE_BEFORE_JOINING: Duration = Duration::from_millis(200);
 /// How often a follower tries the leader's lock, however often it looks at the log.
 const BID_INTERVAL: Duration = Duration::from_millis(50);
+/// How long a follower that is behind leaves a vacant lead to one that is not.
+const COURTESY: Duration = Duration::from_millis(500);
+
+const LOST_COMMITS: &str = "has lost commits that were acknowledged, as a failover without synchronous commit \
+    does; stop every cell, and restore a backup of it to begin a new epoch";
 
 pub(crate) struct SharedKeeper {
     membership: Membership,
@@ -29,6 +34,17 @@ pub(crate) struct SharedKeeper {
     signing_seed: [u8; 32],
     roster_version: u64,
     next_bid: Instant,
+    /// Since when every bid has found the lead vacant.
+    vacant_since: Option<Instant>,
+}
+
+/// What came of a try for the lead.
+#[derive(Clone, Copy, PartialEq)]
+enum Bid {
+    Lost,
+    Won,
+    /// Nobody leads, and this server's air would take long to carry the rest of the log.
+    TooFarBehind,
 }
 
 /// Why a look has no result.
@@ -69,6 +85,7 @@ impl SharedKeeper {
                 signing_seed: roster.keyring.signing_seed.0,
                 roster_version: roster.version,
                 next_bid: Instant::now(),
+                vacant_since: None,
             };
             let run = keeper.run(number);
             Ok((keeper, roster, run, snapshot))
@@ -177,16 +194,15 @@ impl SharedKeeper {
         let news = member.read(look)?;
         self.check_epoch(news.term)?;
         self.share_roster(&member, shared)?;
-        let finding = match news.tail {
+        let bid = match &news.tail {
             Some(tail) if tail.last.position < look.after => {
-                return Err(Trouble::Lasting(
-                    "has lost commits that were acknowledged, as a failover without synchronous commit does; \
-                     stop every cell, and restore a backup of it to begin a new epoch",
-                ));
+                return Err(Trouble::Lasting(LOST_COMMITS));
             }
-            Some(tail) if tail.reaches_end(look) && self.wins_lead(&member)? => {
-                self.take_over(&member, look)?
-            }
+            Some(tail) => self.bid(&member, tail.reaches_end(look))?,
+            None => Bid::Lost,
+        };
+        let finding = match news.tail.filter(|_| bid != Bid::TooFarBehind) {
+            Some(_) if bid == Bid::Won => self.take_over(&member, look)?,
             Some(tail) if news.term.number == self.term.number => Finding::Tail(tail),
             Some(tail) => {
                 let run = self.run(member.next_run()?);
@@ -198,7 +214,7 @@ impl SharedKeeper {
             }
             None => {
                 tracing::warn!(
-                    "the log no longer reaches back to this cell, which loads the database anew; \
+                    "this cell is too far behind the log, and loads the database anew; \
                      if that recurs, raise its rate or the leader's --log-size"
                 );
                 let run = self.run(member.next_run()?);
@@ -217,12 +233,21 @@ impl SharedKeeper {
         if term.epoch == self.term.epoch { Ok(()) } else { Err(replaced) }
     }
 
-    fn wins_lead(&mut self, member: &Member) -> io::Result<bool> {
-        if Instant::now() < self.next_bid {
-            return Ok(false);
+    fn bid(&mut self, member: &Member, has_whole_log: bool) -> io::Result<Bid> {
+        let now = Instant::now();
+        if now < self.next_bid {
+            return Ok(Bid::Lost);
         }
-        self.next_bid = Instant::now() + BID_INTERVAL;
-        member.try_to_lead()
+        self.next_bid = now + BID_INTERVAL;
+        let vacant_since = self.vacant_since.take().unwrap_or(now);
+        if !member.try_to_lead()? {
+            return Ok(Bid::Lost);
+        } else if has_whole_log {
+            return Ok(Bid::Won);
+        }
+        member.decline_lead()?;
+        self.vacant_since = Some(vacant_since).filter(|&since| now < since + COURTESY);
+        Ok(if self.vacant_since.is_some() { Bid::Lost } else { Bid::TooFarBehind })
     }
 
     /// The last leader may have written until the new term began, so the log is read after that.
@@ -235,10 +260,11 @@ impl SharedKeeper {
             let tail = member.read(Look { after, bytes: usize::MAX })?.tail;
             commits.extend(tail.ok_or_else(|| io::Error::other("the log has moved on"))?.commits);
         }
+        let tickets = member.roster()?.keyring.names();
         tracing::info!("leading, in term {}", lineage.run);
         self.term = Term { number: lineage.run, leader: None, ..self.term };
         let tail = Tail { commits, seal: books.last.timestamp, last: books.last };
-        Ok(Finding::Lead(self.run(lineage.run), tail, books))
+        Ok(Finding::Lead { run: self.run(lineage.run), tail, books, tickets })
     }
 
     /// This comes before the errand's result, so that whoever waits for one then finds every ticket issued so far.

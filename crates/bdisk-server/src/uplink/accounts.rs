@@ -114,6 +114,8 @@ pub(crate) struct Accounts {
     large_answers: Arc<Semaphore>,
     /// One backup at a time: each holds a thread and a snapshot.
     pub(super) backups: Semaphore,
+    /// Handshakes that wait to hear whether another cell has issued their ticket.
+    pub(super) catch_ups: Arc<Semaphore>,
 }
 
 impl Accounts {
@@ -126,6 +128,7 @@ impl Accounts {
             bytes: Arc::new(Semaphore::new(SERVER_BYTES)),
             large_answers: Arc::new(Semaphore::new(SERVER_LARGE_ANSWERS)),
             backups: Semaphore::new(1),
+            catch_ups: Arc::new(Semaphore::new(limits.handshakes.max(1))),
         }
     }
 

@@ -87,11 +87,11 @@ async fn connect(shared: &Shared, route: Route, token: &Secret) -> Result<Client
 /// Carries requests until the connection is idle, or ends. That is an error if the agent has to know.
 async fn relay(
     stream: ClientStream,
-    first: (Asker, Request),
+    (asker, first): (Asker, Request),
     requests: &mut Requests,
 ) -> Result<(), Refusal> {
     let (reader, writer) = tokio::io::split(stream);
-    let unanswered = Unanswered::default();
+    let unanswered = Unanswered::new(HashMap::from([(1, asker)]));
     tokio::select! {
         biased;
         Err(refusal) = pass_answers(reader, &unanswered) => refusal.map_or(Ok(()), Err)?,
@@ -105,22 +105,22 @@ async fn relay(
 
 async fn pass_requests(
     mut writer: impl AsyncWrite + Unpin,
-    mut next: (Asker, Request),
+    mut body: Request,
     requests: &mut Requests,
     unanswered: &Unanswered,
 ) -> Option<Infallible> {
     // An agent's own tags need not differ.
     for tag in 1.. {
-        let (asker, body) = next;
-        unanswered.lock().insert(tag, asker);
         frame::write(&mut writer, &encode(&Tagged { tag, body })).await.ok()?;
-        next = loop {
+        let asker;
+        (asker, body) = loop {
             match timeout(IDLE_TIME, requests.recv()).await {
                 Ok(request) => break request?,
                 Err(_) if unanswered.lock().is_empty() => return None,
                 Err(_) => {}
             }
         };
+        unanswered.lock().insert(tag + 1, asker);
     }
     None
 }

@@ -31,8 +31,10 @@ const CATCH_UP_TIME: Duration = Duration::from_secs(1);
 
 /// Waits until the server has been to its store once more. Returns whether it has, in good time.
 pub(crate) async fn catch_up(shared: &Shared) -> bool {
+    // It waits at the engine for as long as the store is away, however soon this gives up.
+    let Ok(permit) = shared.accounts.catch_ups.clone().try_acquire_owned() else { return false };
     let (answers, mut answered) = mpsc::unbounded_channel();
-    _ = shared.engine.send(Input::Sync(Asker::new(1, answers)));
+    _ = shared.engine.send(Input::Sync(Asker { permits: vec![permit], ..Asker::new(1, answers) }));
     matches!(tokio::time::timeout(CATCH_UP_TIME, answered.recv()).await, Ok(Some(_)))
 }
 

@@ -211,7 +211,8 @@ impl<T> World<T> {
                 (store.term, store.lock) =
                     (Some(Term { server, run: run.number }), Some((server.cell, now)));
                 (store.seal, store.terms) = (seal, store.terms + 1);
-                Finding::Lead(run, Tail { seal, ..tail }, books)
+                let tickets = [super::direct::TICKET.into()].into();
+                Finding::Lead { run, tail: Tail { seal, ..tail }, books, tickets }
             }
             Some(tail) if is_known => Finding::Tail(tail),
             Some(tail) => Finding::NewLeader(self.next_run(), tail),

@@ -15,6 +15,8 @@ use super::{Asker, AtServer, Due, World, duration_in};
 /// How long the server's threads take over the steps of a transaction.
 const JOB_TIME: std::ops::Range<Duration> = Duration::ZERO..Duration::from_millis(5);
 
+pub(super) const TICKET: &str = "offline";
+
 /// A job runs in no virtual time, so it reads only what the core gave it, and is given more if it needs that.
 pub(super) struct Instant;
 
@@ -38,7 +40,7 @@ impl<T> World<T> {
     }
 
     pub(super) fn ask_desk(core: &mut Core<Asker>, asker: Asker, ask: Ask) {
-        let (name, write) = ("offline".into(), vec![String::new()]);
+        let (name, write) = (TICKET.into(), vec![String::new()]);
         core.offline(asker, TicketInfo { name, admin: false, write, lease: true }, ask);
     }
 

@@ -90,7 +90,7 @@ fn write_status(to: &mut dyn Write, status: &Status) -> io::Result<()> {
     .map(format_size);
     writeln!(to, "server       up {uptime}, {protocol}, {security}")?;
     if let Some(store) = &status.store {
-        writeln!(to, "store        {store}\nrole         {}", role(status))?;
+        writeln!(to, "store        {store}\ncell         {} {}", status.uplink, role(status))?;
     }
     writeln!(to, "database     {keys} keys in {data}, epoch {epoch}, report {report}")?;
     writeln!(

@@ -7,6 +7,8 @@ use serde_json::{Value, json};
 
 use crate::harness::{Cell, bdisk, until};
 
+const LEASE: &str = "[[lease]]\nkey = 'n'\nmode = 'write'\nfor = '1h'";
+
 fn psql(url: &str, statement: &str) {
     assert!(Command::new("psql").args([url, "-qc", statement]).status().unwrap().success());
 }
@@ -114,8 +116,7 @@ fn tickets_and_their_rights_hold_in_every_cell() {
 fn a_lease_taken_in_one_cell_binds_and_ends_in_another_under_a_new_leader() {
     let [mut first, second] = cells(&database(), &[]);
     first.put(&["n", "1"]);
-    fs::write(first.path("lease.toml"), "[[lease]]\nkey = 'n'\nmode = 'write'\nfor = '1h'")
-        .unwrap();
+    fs::write(first.path("lease.toml"), LEASE).unwrap();
     let count = "[[step]]\nname = 'count'\nrun = 'put(\"n\", parse_int(get(\"n\")) + 1)'";
     fs::write(first.path("count.toml"), count).unwrap();
     first.read(&["offline", "hoard", ""]).text();
@@ -142,6 +143,39 @@ fn a_paused_cell_that_falls_behind_the_log_loads_anew() {
     follower.server().logs("loads the database anew");
     until(|| follower.run(&["status", "--json"]).stdout.contains(r#""reloads":1"#));
     assert_eq!(get(&follower, "n"), "4");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_follower_whose_air_is_hours_behind_takes_over() {
+    let url = database();
+    let mut leader = Cell::start_with(&["--store", &url]);
+    let slow = Cell::start_with(&["--store", &url, "--rate", "1kbit"]);
+    let value = "v".repeat(100_000);
+    (0..5).for_each(|_| leader.put(&["large", &value]));
+    leader.put(&["last", "1"]);
+    assert!(slow.status()["commits_behind"].as_u64().unwrap() > 0);
+    leader.stop("KILL");
+    until(|| slow.run(&["status", "--json"]).stdout.contains(r#""leading":true"#));
+    assert_eq!((&slow.status()["keys"], &slow.status()["reloads"]), (&json!(2), &json!(1)));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_ticket_that_is_revoked_while_nobody_leads_loses_its_leases() {
+    let [mut leader, follower] = cells(&database(), &[]);
+    let till = leader.run(&["ticket", "issue", "till", "--write", "n", "--lease"]);
+    fs::write(leader.path("till.ticket"), till.text()).unwrap();
+    fs::write(leader.path("lease.toml"), LEASE).unwrap();
+    leader.read(&["offline", "hoard", ""]).text();
+    leader.run(&["offline", "run", "lease.toml", "--open"]).text();
+    assert!(
+        leader.read(&["offline", "sync", "--ticket", "till.ticket"]).text().contains("held for")
+    );
+
+    leader.server().signal("STOP");
+    follower.run(&["ticket", "revoke", "till"]).text();
+    follower.put(&["n", "1"]);
 }
 
 #[test]

@@ -19,7 +19,7 @@ mod shelves;
 mod tests;
 mod work;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use bdisk_text::escape;
@@ -133,6 +133,11 @@ impl<T> Desk<T> {
 
     pub(super) fn revoke_ticket(&mut self, name: String) {
         self.inbox.push_back(Event::TicketRevoked(name));
+    }
+
+    /// The tickets that hold leases or wait for them.
+    pub(super) fn lessees(&self) -> BTreeSet<String> {
+        self.ledger.lessees.values().cloned().collect()
     }
 
     pub(super) fn poll_job(&mut self) -> Option<Job> {

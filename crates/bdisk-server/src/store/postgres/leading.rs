@@ -2,13 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::time::Duration;
 
 use bdisk_wire::uplink::Point;
 use bdisk_wire::{Position, Timestamp, encode};
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Row, Statement};
 
-use super::member::{Member, run_number};
+use super::member::{Member, PATIENCE, run_number};
 use super::{point, signed, snapshot, unsigned};
 use crate::store::{Batch, Books, Lineage, RECEIPTS_KEPT, Receipt, Rows, Store, decode};
 
@@ -16,6 +17,8 @@ use crate::store::{Batch, Books, Lineage, RECEIPTS_KEPT, Receipt, Rows, Store, d
 const ENTRY_BYTES: u64 = 1 << 10;
 /// The log is trimmed this many times while it turns over once.
 const TRIMS: u64 = 16;
+/// The slowest way to PostgreSQL that the largest batch gets through.
+const LEAST_BYTES_PER_SECOND: usize = 2 << 20;
 
 /// A new leader knows nothing of what its predecessor read, so it seals all of the past.
 const BEGIN_TERM: &str = "
@@ -156,6 +159,16 @@ impl Member {
             &lead.epoch, &lead.term, &follows, &position, &timestamp, &seal, &bytes, &entry, &receipts,
             &keys, &versions, &values, &deleted, &names, &records, &erased,
         ];
-        self.session.ask(self.session.client.query_opt(&lead.write, &parameters))
+        let write = || self.session.ask(self.session.client.query_opt(&lead.write, &parameters));
+        // To PostgreSQL a session is idle until all the parameters have arrived.
+        let sent =
+            entry.len() + values.iter().chain(&records).map(|bytes| bytes.len()).sum::<usize>();
+        match (sent / LEAST_BYTES_PER_SECOND) as u64 {
+            0 => write(),
+            seconds => {
+                self.session.set_patience(PATIENCE + Duration::from_secs(seconds))?;
+                write().and_then(|answer| self.session.set_patience(PATIENCE).map(|()| answer))
+            }
+        }
     }
 }

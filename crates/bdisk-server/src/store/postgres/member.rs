@@ -17,14 +17,8 @@ use super::{LEADER_LOCK, StoreUrl, Term, point, roster, schema, signed, unsigned
 use crate::keyring::Roster;
 use crate::store::{Accepted, Look, Tail, decode};
 
-/// A paused process keeps its connection, and so its locks. PostgreSQL ends one that has asked nothing for three
-/// seconds; the rest covers a peer that vanishes in the middle of a query.
-const TIMEOUTS: &str = "
-    set idle_session_timeout = '3s';
-    set tcp_user_timeout = '3s';
-    set tcp_keepalives_idle = 1;
-    set tcp_keepalives_interval = 1;
-    set tcp_keepalives_count = 2";
+/// How long a member may be silent before PostgreSQL ends its connection, and so how long a failover can take.
+pub(super) const PATIENCE: Duration = Duration::from_secs(3);
 
 /// One statement sees one moment. `$2` is how many bytes to take beyond the first entry; below zero, not even that.
 const READ: &str = "
@@ -70,8 +64,7 @@ impl Member {
     /// The error is `AddrInUse` if another server has one of the cell's groups, which may be this one's last
     /// connection, and `InvalidInput` if the database runs another protocol.
     pub(crate) fn join(membership: &Membership) -> io::Result<Self> {
-        let session = schema::open(&membership.url)?;
-        session.ask(session.client.batch_execute(TIMEOUTS))?;
+        let session = schema::open(&membership.url, PATIENCE)?;
         agree_on(&session, membership.protocol)?;
         let groups = membership.cell.groups;
         if !(try_lock(&session, lock_of(groups.reports()))?
@@ -127,6 +120,12 @@ impl Member {
         try_lock(&self.session, LEADER_LOCK)
     }
 
+    /// Gives back a lead in which no term has begun.
+    pub(crate) fn decline_lead(&self) -> io::Result<()> {
+        let unlock = "select pg_advisory_unlock($1)";
+        self.session.ask(self.session.client.execute(unlock, &[&LEADER_LOCK])).map(drop)
+    }
+
     /// The roster, if the last read or write showed one newer than `version`.
     pub(crate) fn roster_after(&self, version: u64) -> io::Result<Option<Roster>> {
         let is_newer = *self.roster_version.lock() > version;
@@ -149,7 +148,7 @@ impl Member {
     }
 
     /// How long the connection of a server that has died may keep its locks.
-    pub(crate) const LINGER: Duration = Duration::from_secs(4);
+    pub(crate) const LINGER: Duration = PATIENCE.saturating_add(Duration::from_secs(1));
 }
 
 /// Cells air what the leader certified, so all must read it by the same rules.

@@ -4,7 +4,7 @@ use std::io;
 
 use bdisk_net::{Cell, MAX_CELLS};
 
-use super::session::Session;
+use super::session::{LONG_PATIENCE, Session};
 use super::{StoreUrl, schema, signed, unsigned};
 use crate::keyring::{Keyring, Roster};
 
@@ -15,7 +15,7 @@ pub(crate) fn change_keyring<T, E>(
     known: &Keyring,
     change: impl Fn(&mut Keyring) -> Result<T, E>,
 ) -> io::Result<(Roster, Result<T, E>)> {
-    let session = schema::open(url)?;
+    let session = schema::open(url, LONG_PATIENCE)?;
     loop {
         let roster = read(&session)?;
         if roster.keyring.signing_seed != known.signing_seed {

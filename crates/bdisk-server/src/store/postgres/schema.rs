@@ -2,13 +2,14 @@
 
 use std::io;
 use std::pin::pin;
+use std::time::Duration;
 
 use bdisk_wire::Blob;
 use bdisk_wire::uplink::Point;
 use tokio_postgres::binary_copy::BinaryCopyInWriter;
 use tokio_postgres::types::Type;
 
-use super::session::Session;
+use super::session::{LONG_PATIENCE, Session};
 use super::{CREATION_LOCK, StoreUrl, signed};
 use crate::store::Stored;
 
@@ -23,8 +24,11 @@ pub(crate) fn create(
     last: Point,
     rows: impl Iterator<Item = io::Result<(Blob, Stored)>>,
 ) -> io::Result<bool> {
-    let session = Session::open(url)?;
+    let session = Session::open(url, LONG_PATIENCE)?;
     let client = &session.client;
+    if exists(&session)? {
+        return Ok(false);
+    }
     // Servers that start together take turns. The lock ends with the session.
     session.wait(client.execute("select pg_advisory_lock($1)", &[&CREATION_LOCK]))?;
     if exists(&session)? {
@@ -65,7 +69,7 @@ fn exists(session: &Session) -> io::Result<bool> {
 }
 
 /// A session with a database that this build can read.
-pub(super) fn open(url: &StoreUrl) -> io::Result<Session> {
-    let session = Session::open(url)?;
+pub(super) fn open(url: &StoreUrl, patience: Duration) -> io::Result<Session> {
+    let session = Session::open(url, patience)?;
     if exists(&session)? { Ok(session) } else { Err(io::Error::other("its schema bdisk is gone")) }
 }

@@ -13,8 +13,15 @@ use super::StoreUrl;
 
 /// `idle_session_timeout` came with it.
 const OLDEST_POSTGRESQL: i32 = 14;
-/// When this end gives up on a host that acknowledges nothing.
-const PEER_TIMEOUT: Duration = Duration::from_secs(4);
+/// The patience of a session that no failover waits for. It may hold a snapshot, which keeps dead rows alive.
+pub(super) const LONG_PATIENCE: Duration = Duration::from_secs(60);
+
+/// A paused process keeps its connection, and so its locks and its snapshot. The settings of TCP cover a peer that
+/// vanishes in the middle of a query.
+const PATIENCE: &str = "
+    select set_config('idle_session_timeout', $1, false),
+           set_config('idle_in_transaction_session_timeout', $1, false),
+           set_config('tcp_user_timeout', $1, false)";
 
 /// A commit that returns must be durable, whatever the database's default. Plans are made once, perhaps while the
 /// tables are small, and must use their indexes all the same.
@@ -23,6 +30,8 @@ const SETTINGS: &str = "
     where current_setting('synchronous_commit') not in ('on', 'remote_apply');
     set default_transaction_isolation = 'read committed';
     set statement_timeout = 0;
+    set tcp_keepalives_idle = 1;
+    set tcp_keepalives_interval = 1;
     set enable_seqscan = off;
     set jit = off";
 
@@ -36,12 +45,13 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub(super) fn open(url: &StoreUrl) -> io::Result<Self> {
+    /// Each end gives up on the other after `patience`.
+    pub(super) fn open(url: &StoreUrl, patience: Duration) -> io::Result<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let stirred = Arc::new(Notify::new());
         let mut config = url.config.clone();
-        config.tcp_user_timeout(PEER_TIMEOUT);
-        config.keepalives_idle(PEER_TIMEOUT / 2).keepalives_interval(PEER_TIMEOUT / 4);
+        let second = Duration::from_secs(1);
+        config.tcp_user_timeout(patience).keepalives_idle(second).keepalives_interval(second);
         let log_in = async {
             let (client, mut connection) = config.connect(url.tls.clone()).await?;
             let stirred = stirred.clone();
@@ -64,7 +74,14 @@ impl Session {
                 "it runs PostgreSQL {version}, and bdisk needs {OLDEST_POSTGRESQL} or later"
             )));
         }
-        Ok(Self { client, runtime, stirred })
+        let session = Self { client, runtime, stirred };
+        session.set_patience(patience)?;
+        Ok(session)
+    }
+
+    /// Changes how long PostgreSQL waits for this end.
+    pub(super) fn set_patience(&self, patience: Duration) -> io::Result<()> {
+        self.ask(self.client.execute(PATIENCE, &[&patience.as_millis().to_string()])).map(drop)
     }
 
     /// Waits for a query, however long it takes.

@@ -6,6 +6,7 @@ use bdisk_wire::Timestamp;
 use bdisk_wire::uplink::Point;
 use futures_util::TryStreamExt;
 
+use super::session::LONG_PATIENCE;
 use super::{StoreUrl, Term, point, schema, unsigned};
 use crate::store::{Rows, Stored};
 
@@ -17,7 +18,7 @@ pub(crate) struct Snapshot {
 }
 
 pub(crate) fn snapshot(url: &StoreUrl) -> io::Result<Snapshot> {
-    let session = schema::open(url)?;
+    let session = schema::open(url, LONG_PATIENCE)?;
     let client = &session.client;
     let (state, rows) = session.wait(async {
         client.batch_execute("begin isolation level repeatable read, read only").await?;

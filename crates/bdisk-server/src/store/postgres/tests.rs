@@ -8,7 +8,7 @@ use bdisk_net::{Cell, Groups};
 use bdisk_txn::Protocol;
 use bdisk_wire::Blob;
 
-use super::session::Session;
+use super::session::{LONG_PATIENCE, Session};
 use super::*;
 use crate::keyring::Keyring;
 use crate::store::contract::{Home, START, batch, started, test_contract};
@@ -35,7 +35,7 @@ impl Database {
     }
 
     fn execute(&self, statements: &str) {
-        let session = Session::open(&self.0).unwrap();
+        let session = Session::open(&self.0, LONG_PATIENCE).unwrap();
         session.wait(session.client.batch_execute(statements)).unwrap();
     }
 }
@@ -98,6 +98,16 @@ fn a_silent_leader_loses_its_lock() {
     let (database, silent) = started::<Database>();
     let _next = database.open();
     silent.write(&batch(START, &[])).unwrap_err();
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn the_time_allowed_for_a_large_batch_ends_with_it() {
+    let (_database, leader) = started::<Database>();
+    let value = vec![7; 1 << 20];
+    leader.write(&batch(START, &[&[(b"a", Some(&value))], &[(b"b", Some(&value))]])).unwrap();
+    let setting = leader.session.client.query_one_scalar("show idle_session_timeout", &[]);
+    assert_eq!(leader.session.ask::<String>(setting).unwrap(), "3s");
 }
 
 #[test]

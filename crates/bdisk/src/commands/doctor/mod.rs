@@ -92,7 +92,9 @@ pub(crate) async fn run(args: Args, out: Output) -> anyhow::Result<()> {
             printed = finding.print(out);
         }
     };
-    match args.reach.ticket() {
+    // Another cell must not answer for the one that is examined.
+    let first_cell = |ticket| Ok(internals::fields(&ticket).cells()[0].to_toml().parse()?);
+    match args.reach.ticket().and_then(first_cell) {
         Ok(ticket) => examine(&args, &ticket, &mut report).await,
         Err(error) => report(Status::Broken.of("ticket", error)),
     }
