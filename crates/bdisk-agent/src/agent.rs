@@ -16,7 +16,7 @@ pub(crate) struct Inner {
     pub(crate) shared: Arc<Shared>,
     pub(crate) tuner: Tuner,
     pub(crate) talker: Option<Task>,
-    pub(crate) _keeper: Option<Task>,
+    pub(crate) _saver: Option<Task>,
     pub(crate) timeout: Duration,
     pub(crate) ticket: Ticket,
 }

@@ -9,7 +9,7 @@ use bdisk_wire::limits;
 
 use crate::agent::Inner;
 use crate::core::{Config, Core, Saved};
-use crate::driver::{self, Loss, Shared, Task, Tuner, keeper};
+use crate::driver::{self, Loss, Shared, Task, Tuner, replica_file};
 use crate::{Agent, Error, Result, Ticket};
 
 /// Makes an [`Agent`]. With no settings it mirrors nothing, and caches what it reads.
@@ -119,7 +119,7 @@ impl Builder {
             .map_err(Error::invalid)?;
         let access = self.ticket.uplinks().filter(|_| self.config.has_uplink);
         let server = self.ticket.0.public_key;
-        let saved = self.replica_file.as_ref().map(|path| keeper::load(path, server));
+        let saved = self.replica_file.as_ref().map(|path| replica_file::load(path, server));
         let saved = saved.transpose()?.flatten();
         let stored = saved.as_ref().map(Saved::progress);
         let mut core = Core::new(driver::now(), self.config, bdisk_net::random());
@@ -128,10 +128,10 @@ impl Builder {
         tuner.add(&shared, loss);
         let talker =
             access.map(|access| Task::spawn(driver::talk(shared.clone(), tuner.clone(), access)));
-        let keep = |path| Task::spawn(keeper::keep(shared.clone(), path, server, stored));
-        let _keeper = self.replica_file.map(keep);
+        let keep = |path| Task::spawn(replica_file::keep(shared.clone(), path, server, stored));
+        let _saver = self.replica_file.map(keep);
         Ok(Agent(Arc::new(Inner {
-            _keeper,
+            _saver,
             shared,
             tuner,
             talker,

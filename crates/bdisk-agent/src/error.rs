@@ -7,6 +7,7 @@ use std::sync::Arc;
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// What kind of [`Error`] it is. After every kind but [`Unknown`](Self::Unknown), nothing was committed.
+/// The one exception is an offline sync, which may have committed part of its queue: sync again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ErrorKind {
@@ -24,9 +25,10 @@ pub enum ErrorKind {
     Invalid,
     /// The commit was sent and may have been applied. Read to find out; the agent never runs it again.
     Unknown,
-    /// The multicast group could not be joined.
+    /// The multicast group could not be joined, or an offline sync could not reach the server.
     Network,
-    /// The application gave the transaction up, with [`Error::aborted`].
+    /// The application gave the transaction up, with [`Error::aborted`], or an offline step threw or failed its
+    /// criterion.
     Aborted,
     /// A file that the agent keeps could not be read or written, or another process has it.
     Storage,

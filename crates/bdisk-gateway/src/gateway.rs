@@ -8,12 +8,12 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
 
 use bdisk_agent::Agent;
+use bdisk_agent::internals::Task;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
 use crate::data::{Database, Writer};
 use crate::notify::Hub;
-use crate::task::Task;
 use crate::{Password, limits, listener};
 
 /// Where a gateway listens, and whom it lets in.

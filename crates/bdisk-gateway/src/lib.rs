@@ -17,7 +17,6 @@ mod notify;
 mod password;
 mod resp;
 mod session;
-mod task;
 
 pub use gateway::{Config, Error, Gateway};
 pub use password::Password;

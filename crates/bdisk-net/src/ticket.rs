@@ -149,9 +149,14 @@ impl Ticket {
         Err(bdisk_text::Error::new(problem))
     }
 
+    /// The ticket for its first cell alone.
+    pub fn first_cell(&self) -> Self {
+        Self { other_cells: Vec::new(), ..self.clone() }
+    }
+
     /// A ticket for each of its cells alone, in its order.
     pub fn cells(&self) -> Vec<Self> {
-        let first = Self { other_cells: Vec::new(), ..self.clone() };
+        let first = self.first_cell();
         let others = self.other_cells.iter().map(|cell| Self {
             groups: cell.groups,
             source: cell.source,

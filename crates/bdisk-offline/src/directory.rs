@@ -1,8 +1,4 @@
 //! A workspace's directory: `lock`, and the files `hoard` and `queue`, each replaced whole and atomically.
-//!
-//! ```text
-//! "bdisk workspace\n" │ version 4 │ the encoded value │ its digest 20
-//! ```
 
 use std::fs::{self, File, TryLockError};
 use std::io;
@@ -10,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use bdisk_agent::internals::error;
 use bdisk_agent::{Error, ErrorKind, Result};
-use bdisk_wire::offline::{Digest, digest};
+use bdisk_wire::file::{Format, Unreadable};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -20,8 +16,7 @@ pub(crate) const HOARD: &str = "hoard";
 pub(crate) const QUEUE: &str = "queue";
 const LOCK: &str = "lock";
 
-const MAGIC: &[u8; 16] = b"bdisk workspace\n";
-const VERSION: u32 = 1;
+const FORMAT: Format = Format { magic: b"bdisk workspace\n", version: 1 };
 
 #[derive(Debug)]
 pub(crate) struct Directory {
@@ -73,24 +68,19 @@ impl Directory {
     }
 
     pub(crate) fn save(&self, name: &str, value: &impl Serialize) -> Result<()> {
-        let (path, body) = (self.path.join(name), bdisk_wire::encode(value));
-        let bytes = [&MAGIC[..], &VERSION.to_be_bytes(), &body, &digest(&body)].concat();
-        bdisk_net::write_secret(&path, &bytes).map_err(cannot("write", &path))
+        let path = self.path.join(name);
+        bdisk_net::write_secret(&path, &FORMAT.wrap(value)).map_err(cannot("write", &path))
     }
 }
 
 fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
-    let damaged = || "it is damaged, or no part of a workspace; start a new workspace".to_owned();
-    let (version, rest) =
-        bytes.strip_prefix(MAGIC).and_then(<[u8]>::split_first_chunk).ok_or_else(damaged)?;
-    let version = u32::from_be_bytes(*version);
-    if version != VERSION {
-        return Err(format!(
-            "the workspace has version {version}, and this bdisk reads only version {VERSION}; upgrade bdisk"
-        ));
-    }
-    let intact = rest.split_last_chunk().filter(|(body, sum): &(_, &Digest)| digest(body) == **sum);
-    intact.and_then(|(body, _)| bdisk_wire::decode(body).ok()).ok_or_else(damaged)
+    FORMAT.open(bytes).map_err(|cause| match cause {
+        Unreadable::Version(version) => format!(
+            "the workspace has version {version}, and this bdisk reads only version {}; upgrade bdisk",
+            FORMAT.version
+        ),
+        Unreadable::Foreign | Unreadable::Damaged => "it is damaged, or no part of a workspace; start a new workspace".into(),
+    })
 }
 
 fn cannot(verb: &str, path: &Path) -> impl FnOnce(io::Error) -> Error {

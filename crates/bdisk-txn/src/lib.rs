@@ -1,4 +1,5 @@
-//! Concurrency control: a module a protocol, each with its server half and its agent half. Internal to bdisk.
+//! Concurrency control: a module a protocol, each with its server half and its agent half, and leases.
+//! Internal to bdisk.
 //!
 //! The server knows a protocol only as a [`Certifier`], and the agent only as a [`Validator`]. Neither half does
 //! I/O or reads a clock, so an experiment can drive them without the rest. `docs/protocols.md` describes each.

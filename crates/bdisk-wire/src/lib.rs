@@ -11,6 +11,7 @@ pub mod air;
 mod blob;
 pub mod block;
 mod codec;
+pub mod file;
 mod keys;
 pub mod limits;
 pub mod offline;

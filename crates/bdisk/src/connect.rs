@@ -140,16 +140,12 @@ pub(crate) struct Replica {
     /// The size of the cache for keys outside the mirrors [default: 16MiB]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     cache: Option<u64>,
-    /// Keep the mirrors in this file, and catch up from there after a restart
-    #[arg(long, value_name = "FILE")]
-    replica_file: Option<PathBuf>,
 }
 
 impl Replica {
     pub(crate) fn apply(&self, builder: Builder) -> Builder {
         let prefixes = self.prefixes.iter().map(|prefix| prefix.as_encoded_bytes());
         let builder = prefixes.fold(builder, Builder::mirror);
-        let builder = self.replica_file.iter().fold(builder, Builder::replica_file);
         match self.cache {
             Some(bytes) => builder.cache(bytes.try_into().unwrap_or(usize::MAX)),
             None if self.prefixes.is_empty() => builder.mirror(""),

@@ -10,7 +10,6 @@ mod output;
 mod pair;
 mod redis;
 mod runtime;
-mod store;
 mod swarm;
 mod table;
 mod weights;

@@ -2,6 +2,7 @@
 
 mod air;
 mod clock;
+mod config;
 mod feed;
 mod link;
 mod locking;
@@ -25,6 +26,7 @@ use bdisk_wire::uplink::{Point, Request};
 use bdisk_wire::{Blob, Position, Span, Time, Timestamp, limits};
 
 pub use self::air::Interest;
+pub use self::config::Config;
 use self::replica::Replica;
 use self::roaming::Roaming;
 pub(crate) use self::saved::Saved;
@@ -36,43 +38,6 @@ use self::uplink::Uplink;
 pub(crate) use self::uplink::refused;
 use self::watcher::Watcher;
 use crate::{Committed, Entry, Error, ErrorKind, Event, Mark, Result, Stats};
-
-/// What an agent keeps and how it may get it. [`Builder`](crate::Builder) explains each.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Config {
-    /// The prefixes to mirror.
-    pub mirrors: Vec<Blob>,
-    /// The budget of the cache.
-    pub cache_bytes: usize,
-    /// The age past which reads fail.
-    pub max_age: Option<Duration>,
-    /// How far the server's signed time may be behind ours.
-    pub max_clock_lag: Option<Duration>,
-    /// Whether it may send anything.
-    pub has_uplink: bool,
-    /// How long a miss waits for the carousel before it pulls; `None` for never.
-    pub pull_after: Option<Duration>,
-    /// How many cells it may move between.
-    pub cells: usize,
-    /// Which of them it starts in.
-    pub first_cell: usize,
-}
-
-impl Default for Config {
-    fn default() -> Self {
-        Self {
-            mirrors: Vec::new(),
-            cache_bytes: 16 << 20,
-            max_age: Some(Duration::from_secs(5)),
-            max_clock_lag: None,
-            has_uplink: true,
-            pull_after: Some(Duration::ZERO),
-            cells: 1,
-            first_cell: 0,
-        }
-    }
-}
 
 /// Names a transaction from [`Core::begin`] to [`Core::end`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -287,7 +252,7 @@ impl Core {
 
     /// Makes a transaction fail at the next lease that its commit meets. Returns whether it has met one and is on
     /// its way again, so that one more answer tells its outcome.
-    pub fn stop_waiting(&mut self, id: TxnId) -> bool {
+    pub(crate) fn stop_waiting(&mut self, id: TxnId) -> bool {
         self.txns
             .get_mut(&id)
             .expect("the transaction has not ended")

@@ -92,7 +92,7 @@ impl Core {
     }
 
     /// Whether it listens to the other cells too.
-    pub fn is_searching(&self, now: Time) -> bool {
+    pub(crate) fn is_searching(&self, now: Time) -> bool {
         self.roaming.visits.len() > 1
             && now >= self.roaming.stay_until
             && (self.is_silent(now) || self.is_failing(now))

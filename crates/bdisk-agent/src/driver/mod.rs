@@ -1,8 +1,8 @@
-//! The core on Tokio: a task that hears, a task that talks, and callers that wait for either.
+//! The core on Tokio: tasks that hear, talk and save the replica, and callers that wait for them.
 
 mod connection;
-pub(crate) mod keeper;
 mod page_tap;
+pub(crate) mod replica_file;
 mod talker;
 mod tuner;
 
@@ -118,10 +118,11 @@ impl Shared {
 }
 
 /// Ends a task when its owner goes.
-pub(crate) struct Task(tokio::task::AbortHandle);
+pub struct Task(tokio::task::AbortHandle);
 
 impl Task {
-    pub(crate) fn spawn(task: impl Future<Output = ()> + Send + 'static) -> Self {
+    /// Starts it on the current runtime.
+    pub fn spawn(task: impl Future<Output = ()> + Send + 'static) -> Self {
         Self(tokio::spawn(task).abort_handle())
     }
 }

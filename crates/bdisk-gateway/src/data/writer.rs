@@ -7,11 +7,11 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use bdisk_agent::ErrorKind;
+use bdisk_agent::internals::Task;
 use tokio::sync::{mpsc, oneshot};
 
 use super::{Database, Job, Retry};
 use crate::resp::{Refusal, Replies};
-use crate::task::Task;
 
 /// Past this, clients wait their turn to join the queue.
 const QUEUED_JOBS: usize = 4096;

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use bdisk_agent::internals::Task;
 use bdisk_agent::{Change, Event, Watch};
 use bdisk_wire::Blob;
 use parking_lot::Mutex;
@@ -12,7 +13,6 @@ use super::mailbox::{Mailbox, Message};
 use super::topic::{DEL_EVENTS, KEYSPACE, Kind, SET_EVENTS, Topic};
 use crate::glob;
 use crate::resp::Refusal;
-use crate::task::Task;
 
 /// A Redis client knows one sign that it may be missing messages, a lost connection. So it gets that.
 const STALE: &str = "STALE the replica is stale, so notifications have stopped; subscribe again";

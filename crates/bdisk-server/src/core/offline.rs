@@ -11,7 +11,7 @@ use crate::TicketInfo;
 
 impl<T> Core<T> {
     /// Changes what leases are granted from now on.
-    pub fn set_lease_rules(&mut self, rules: LeaseRules) {
+    pub(crate) fn set_lease_rules(&mut self, rules: LeaseRules) {
         self.lease_rules = rules;
         self.leader.iter_mut().for_each(|leader| leader.desk.set_rules(rules));
     }
@@ -22,14 +22,14 @@ impl<T> Core<T> {
     }
 
     /// Ends the leases of a ticket.
-    pub fn revoke_ticket(&mut self, name: String) {
+    pub(crate) fn revoke_ticket(&mut self, name: String) {
         if let Some(leader) = &mut self.leader {
             leader.desk.revoke_ticket(name);
         }
     }
 
     /// Ends the leases of every ticket but these. A server that begins to lead may have missed a revocation.
-    pub fn keep_only_tickets(&mut self, names: &BTreeSet<String>) {
+    pub(crate) fn keep_only_tickets(&mut self, names: &BTreeSet<String>) {
         let lessees = self.leader.as_ref().map(|leader| leader.desk.lessees()).unwrap_or_default();
         lessees.difference(names).for_each(|name| self.revoke_ticket(name.clone()));
     }

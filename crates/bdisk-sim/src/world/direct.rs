@@ -1,13 +1,13 @@
 //! Requests that no agent core makes, such as those of an offline agent. Their sender models its own network.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bdisk_server::TicketInfo;
 use bdisk_server::core::{Core, Host};
-use bdisk_steps::Rows;
 use bdisk_wire::offline::Ask;
 use bdisk_wire::uplink::Request;
-use bdisk_wire::{Position, Span, decode, encode};
+use bdisk_wire::{Blob, Position, Span, decode, encode};
 
 use super::server::Server;
 use super::{Asker, AtServer, Due, World, duration_in};
@@ -21,7 +21,7 @@ pub(super) const TICKET: &str = "offline";
 pub(super) struct Instant;
 
 impl Host for Instant {
-    fn read(&self, _: &Span) -> Option<(Position, Rows)> {
+    fn read(&self, _: &Span) -> Option<(Position, BTreeMap<Blob, Blob>)> {
         None
     }
 

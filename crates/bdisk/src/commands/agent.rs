@@ -2,9 +2,10 @@
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::time::Duration;
 
-use bdisk_agent::{Agent, Stats};
+use bdisk_agent::{Agent, Builder, Stats};
 use serde::Serialize;
 
 use crate::connect::{Reading, Replica};
@@ -19,6 +20,9 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(50);
 pub(crate) struct Args {
     #[command(flatten)]
     replica: Replica,
+    /// Keep the mirrors in this file, and catch up from there after a restart
+    #[arg(long, value_name = "FILE")]
+    replica_file: Option<PathBuf>,
     /// Where to serve the dashboard, metrics and health check
     #[arg(long, value_name = "ADDR:PORT", default_value = "off")]
     http: http::Setting,
@@ -30,7 +34,8 @@ pub(crate) struct Args {
 
 pub(crate) async fn run(args: Args, out: Output) -> anyhow::Result<()> {
     let stop = stop_signal();
-    let agent = args.replica.apply(args.reading.builder()?).connect().await?;
+    let builder = args.replica.apply(args.reading.builder()?);
+    let agent = args.replica_file.iter().fold(builder, Builder::replica_file).connect().await?;
     let port = http::Port::open(args.http).await?;
     let http = port.map(|port| port.serve(http::Subject::Agent(agent.clone())));
     if let Some(http) = http {

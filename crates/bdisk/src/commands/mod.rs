@@ -54,7 +54,7 @@ pub(crate) enum Command {
     Export(export::Args),
     /// Copy a running server's database and keys into a file
     Backup(backup::Args),
-    /// Make a data directory from a backup, in a new epoch
+    /// Make a database from a backup, in a data directory or PostgreSQL
     Restore(restore::Args),
     /// Describe the server, or what can be heard of it
     Status(status::Args),

@@ -21,7 +21,7 @@ use crate::output::Output;
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// The directory that holds the hoard and the queue
-    #[arg(long, global = true, value_name = "DIR", env = "BDISK_WORKSPACE")]
+    #[arg(long, global = true, value_name = "DIR")]
     #[arg(default_value = "bdisk-workspace")]
     workspace: PathBuf,
     #[command(subcommand)]

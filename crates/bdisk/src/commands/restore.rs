@@ -4,31 +4,27 @@ use std::path::PathBuf;
 
 use bdisk_server::backup;
 
-use crate::exit::bad_input;
 use crate::output::Output;
-use crate::store::StoreFlag;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// A file that `bdisk backup` wrote
     file: PathBuf,
     /// The data directory to make; it must not hold a database
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", required_unless_present = "store")]
     data: Option<PathBuf>,
-    #[command(flatten)]
-    store: StoreFlag,
+    /// Restore into this PostgreSQL database instead, as for `serve`; --data is then left alone
+    #[arg(long, value_name = "URL")]
+    store: Option<String>,
 }
 
 pub(crate) fn run(args: Args, out: Output) -> anyhow::Result<()> {
-    // As for `serve`, a store has the database and a data directory beside it only tickets.
-    let (summary, place, flag) = match (args.store.url()?, &args.data) {
-        (Some(url), _) => (backup::restore_shared(&args.file, &url)?, url.to_string(), "--store"),
-        (None, Some(data)) => {
-            (backup::restore(&args.file, data)?, data.display().to_string(), "--data")
+    let (summary, place, flag) = match (args.store, args.data.unwrap_or_default()) {
+        (Some(url), _) => {
+            let url = url.parse()?;
+            (backup::restore_shared(&args.file, &url)?, url.to_string(), "--store")
         }
-        (None, None) => {
-            return Err(bad_input("say where to restore to, with --data DIR or --store URL"));
-        }
+        (None, data) => (backup::restore(&args.file, &data)?, data.display().to_string(), "--data"),
     };
     if out.json {
         return out.row(&summary);

@@ -17,7 +17,6 @@ use crate::connect::positive_duration;
 use crate::http;
 use crate::output::Output;
 use crate::runtime::{hangups, stop_signal};
-use crate::store::StoreFlag;
 
 const MIN_RATE_BPS: u64 = 1000;
 
@@ -77,8 +76,10 @@ struct ScheduleSource {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Several cells")]
 struct CellArgs {
-    #[command(flatten)]
-    store: StoreFlag,
+    /// Keep the database in PostgreSQL, where several servers can share it: postgres://USER@HOST/DATABASE
+    // Text, since clap would quote a URL that does not parse, password and all.
+    #[arg(long, value_name = "URL", env = "BDISK_STORE", hide_env_values = true)]
+    store: Option<String>,
     /// Where the other cells reach this one's uplink [default: where agents do]
     #[arg(long, value_name = "ADDR:PORT", requires = "store")]
     peer_address: Option<SocketAddr>,
@@ -130,7 +131,13 @@ pub(crate) async fn run(args: Args, out: Output) -> anyhow::Result<()> {
 impl Args {
     fn config(&self) -> anyhow::Result<Config> {
         let mut config = Config::new(&self.data);
-        config.store = self.cells.store.url()?;
+        config.store = self
+            .cells
+            .store
+            .as_deref()
+            .filter(|url| !url.is_empty())
+            .map(str::parse)
+            .transpose()?;
         config.peer_address = self.cells.peer_address;
         config.log_bytes = self.cells.log_size.unwrap_or(config.log_bytes);
         config.schedule = self.schedule.load()?;

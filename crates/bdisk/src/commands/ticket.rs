@@ -55,7 +55,7 @@ pub(crate) async fn run(args: Args, out: Output) -> anyhow::Result<()> {
             });
             let mut ticket = Asker::open(&reach).await?.text(request).await?;
             if one_cell {
-                ticket = bdisk_net::Ticket::parse(&ticket)?.cells()[0].to_toml();
+                ticket = bdisk_net::Ticket::parse(&ticket)?.first_cell().to_toml();
             }
             if out.json {
                 out.row(&json!({ "name": name, "ticket": ticket }))

@@ -55,7 +55,7 @@ fn a_bad_store_is_refused_without_showing_its_password() {
     cell.serve(&[]);
     cell.stop("TERM");
     serve(&cell, &absent).refused(&["holds a database of its own"]);
-    bdisk(&[("backup", b"")], &["restore", "backup"]).refused(&["--data DIR or --store URL"]);
+    bdisk(&[("backup", b"")], &["restore", "backup"]).refused(&["--data"]);
 }
 
 #[test]

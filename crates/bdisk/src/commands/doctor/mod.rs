@@ -93,7 +93,7 @@ pub(crate) async fn run(args: Args, out: Output) -> anyhow::Result<()> {
         }
     };
     // Another cell must not answer for the one that is examined.
-    let first_cell = |ticket| Ok(internals::fields(&ticket).cells()[0].to_toml().parse()?);
+    let first_cell = |ticket| Ok(internals::fields(&ticket).first_cell().to_toml().parse()?);
     match args.reach.ticket().and_then(first_cell) {
         Ok(ticket) => examine(&args, &ticket, &mut report).await,
         Err(error) => report(Status::Broken.of("ticket", error)),
