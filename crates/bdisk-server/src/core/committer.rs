@@ -160,9 +160,15 @@ impl<T> Committer<T> {
         while !room.is_full()
             && let Some((asker, commit)) = self.waiting.pop()
         {
-            if let Some(reply) = self.recall(&commit).or_else(|| obstacle(&commit).map(Reply::from))
-            {
+            if let Some(reply) = self.recall(&commit) {
                 answers.push((asker, reply));
+                continue;
+            }
+            if let Some(refusal) = obstacle(&commit) {
+                // Its locks would block the very commit that it waits for.
+                commit.holder.iter().for_each(|holder| self.release(holder.id));
+                self.resume(now);
+                answers.push((asker, refusal.into()));
                 continue;
             }
             let position = self.certified.position.next();

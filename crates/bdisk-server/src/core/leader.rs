@@ -3,7 +3,7 @@
 use bdisk_txn::{Certifier, Settings};
 use bdisk_wire::block::Run;
 use bdisk_wire::offline::digest;
-use bdisk_wire::uplink::Reply;
+use bdisk_wire::uplink::{Lock, Reply};
 use bdisk_wire::{CommitId, Time};
 
 use super::air::Broadcaster;
@@ -34,6 +34,13 @@ impl<T> Leader<T> {
             is_storing: false,
             is_closed: false,
         }
+    }
+
+    /// A leased key is not locked, or one writer after another could keep the holder of the lease from committing.
+    /// The writer's commit takes the locks that it lacks, and so meets the lease as under any other protocol.
+    pub(super) fn lock(&mut self, now: Time, asker: T, mut lock: Lock) {
+        lock.writes.retain(|key| !self.desk.bars_write(key));
+        self.committer.lock(now, Origin::Agent(asker), lock);
     }
 
     pub(super) fn poll_batch(&mut self, now: Time, air: &mut Broadcaster) -> Option<Batch> {

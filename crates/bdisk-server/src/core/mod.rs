@@ -157,9 +157,7 @@ impl<T> Core<T> {
 
     /// Asks for locks. The answer comes from [`poll_reply`](Self::poll_reply), once there is one.
     pub fn lock(&mut self, now: Time, asker: T, lock: Lock) {
-        self.if_leading(asker, |leader, asker| {
-            leader.committer.lock(now, Origin::Agent(asker), lock)
-        });
+        self.if_leading(asker, |leader, asker| leader.lock(now, asker, lock));
     }
 
     /// Gives up the locks of a transaction that will not commit.

@@ -73,6 +73,8 @@ pub struct Table {
     changed: BTreeSet<CommitId>,
     /// The transactions whose leases have been [held over](Self::hold_over).
     held_over: BTreeSet<CommitId>,
+    /// Those of them whose leases do not expire for now.
+    pinned: BTreeSet<CommitId>,
 }
 
 impl Table {
@@ -85,6 +87,7 @@ impl Table {
             next_expiry: Some(Time(0)),
             changed: BTreeSet::new(),
             held_over: BTreeSet::new(),
+            pinned: BTreeSet::new(),
         }
     }
 
@@ -146,17 +149,42 @@ impl Table {
         Ok(())
     }
 
-    /// Keeps what a transaction holds until its final validation times out. That is done once, so that asking
-    /// again and again does not make a lease endless.
+    /// Keeps what a transaction holds until `timeout`, and in any case until [`unpin`](Self::unpin). That is done
+    /// once, so that asking again and again does not make a lease endless.
     pub fn hold_over(&mut self, holder: CommitId, timeout: Time) {
         if self.of(holder).any(Entry::is_held) && self.held_over.insert(holder) {
-            let own = self.entries.iter_mut().filter(|entry| entry.holder == holder);
-            own.flat_map(|entry| &mut entry.until).for_each(|until| *until = timeout.max(*until));
-            self.changed.insert(holder);
+            self.pinned.insert(holder);
+            self.extend(holder, timeout);
         }
     }
 
-    /// When to call [`expire`](Self::expire) at the latest, if any lease is held.
+    /// Whether the transaction has come to commit with leases, and still has any.
+    pub fn is_held_over(&self, holder: CommitId) -> bool {
+        self.held_over.contains(&holder)
+    }
+
+    /// Lets leases that were held over expire again, but not before `timeout`.
+    pub fn unpin(&mut self, holder: CommitId, timeout: Time) {
+        if self.pinned.remove(&holder) {
+            self.extend(holder, timeout);
+        }
+    }
+
+    fn extend(&mut self, holder: CommitId, timeout: Time) {
+        let own = self.entries.iter_mut().filter(|entry| entry.holder == holder);
+        for until in own.flat_map(|entry| &mut entry.until).filter(|until| **until < timeout) {
+            *until = timeout;
+            self.changed.insert(holder);
+        }
+        self.find_next_expiry();
+    }
+
+    fn find_next_expiry(&mut self) {
+        let running = self.entries.iter().filter(|entry| !self.pinned.contains(&entry.holder));
+        self.next_expiry = running.filter_map(|entry| entry.until).min();
+    }
+
+    /// When to call [`expire`](Self::expire) at the latest, if any lease can expire.
     pub fn next_expiry(&self) -> Option<Time> {
         self.next_expiry
     }
@@ -171,7 +199,8 @@ impl Table {
     /// Ends the leases whose time is up, and passes them on.
     pub fn expire(&mut self, now: Time) {
         if self.next_expiry.is_some_and(|next| next <= now) {
-            self.remove(|entry| entry.until.is_some_and(|until| until <= now));
+            let pinned = self.pinned.clone();
+            self.remove(|e| e.until.is_some_and(|end| end <= now) && !pinned.contains(&e.holder));
             self.grant(now);
         }
     }
@@ -183,6 +212,7 @@ impl Table {
             self.changed.insert(holder);
             if self.of(holder).next().is_none() {
                 self.held_over.remove(&holder);
+                self.pinned.remove(&holder);
             }
         }
         !ended.is_empty()
@@ -196,7 +226,7 @@ impl Table {
                 self.changed.insert(*holder);
             }
         }
-        self.next_expiry = self.entries.iter().filter_map(|entry| entry.until).min();
+        self.find_next_expiry();
     }
 
     /// The compatibility matrix. Earlier requests count as if they were held, so that none is overtaken.
@@ -223,6 +253,12 @@ impl Table {
             }
         }
         true
+    }
+
+    /// Whether a lease keeps those that have none from writing a key.
+    pub fn bars_write(&self, key: &[u8]) -> bool {
+        let bars = |mode| mode == Mode::Read || wins_write_write(mode);
+        self.entries.iter().any(|e| e.is_held() && bars(e.lease.mode) && e.lease.span.contains(key))
     }
 
     /// The lease that a commit must wait for at final validation, if there is one. `holder` is the offline

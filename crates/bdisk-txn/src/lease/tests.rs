@@ -119,10 +119,26 @@ fn final_validation_holds_a_lease_over_once() {
     let mut table = Table::new(1, Vec::new());
     ask(&mut table, 1, key(), Write);
     ask(&mut table, 2, key(), Write);
-    table.hold_over(id(1), Time(200));
+    table.hold_over(id(1), Time(150));
+    table.expire(Time(160));
+    assert_eq!((holders(&table), table.next_expiry()), (vec![1], None));
+    table.unpin(id(1), Time(200));
     table.hold_over(id(1), Time(300));
+    table.unpin(id(1), Time(300));
     table.expire(Time(199));
     assert_eq!(holders(&table), [1]);
     table.expire(Time(200));
     assert_eq!(holders(&table), [2]);
+}
+
+#[test]
+fn a_write_is_barred_where_an_online_commit_would_wait() {
+    for mode in MODES {
+        let mut table = Table::new(1, Vec::new());
+        ask(&mut table, 1, Span::Prefix("a/".into()), mode);
+        for key in ["a/k", "b"] {
+            let waits = table.obstacle(None, &commit(None, Some(key))).is_some();
+            assert_eq!(table.bars_write(key.as_bytes()), waits, "{mode}, {key}");
+        }
+    }
 }

@@ -13,7 +13,7 @@
 use std::collections::BTreeMap;
 
 use bdisk_txn::lease::{Entry, Table};
-use bdisk_wire::offline::{Answer, Lease, Submission, digest};
+use bdisk_wire::offline::{Answer, Lease, Ran, Submission, digest};
 use bdisk_wire::{Blob, CommitId, Malformed, Time, decode, encode};
 use serde::{Deserialize, Serialize};
 
@@ -30,6 +30,8 @@ const OPEN: u8 = b'o';
 
 /// No ticket has this name. Its horizon holds for every ticket.
 const ANYONE: &str = "";
+/// About what a decoded read, write or `after` takes beside its bytes in a record.
+const ITEM_BYTES: usize = 48;
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Settled {
@@ -141,6 +143,8 @@ impl Ledger {
 
     fn add_open(&mut self, open: Open, bytes: usize) {
         self.validations = self.validations.max(open.number + 1);
+        let items = |ran: &Ran| ran.reads.len() + ran.writes.len() + ran.step.after.len();
+        let bytes = bytes + ITEM_BYTES * open.submission.steps.iter().map(items).sum::<usize>();
         self.open_shelves.add(&open.ticket, open.number, open.submission.id, bytes);
         self.open.insert(open.submission.id, open);
     }

@@ -73,6 +73,9 @@ pub(super) struct Desk<T> {
     /// Submissions that have no answer yet, in order of arrival.
     work: Vec<Work<T>>,
     jobs: VecDeque<Job>,
+    jobs_made: u64,
+    /// The number of each ticket's latest job.
+    served: BTreeMap<String, u64>,
     /// The transaction of each commit that the committer has.
     committing: BTreeMap<CommitId, CommitId>,
     secret: [u8; 32],
@@ -96,6 +99,8 @@ impl<T> Desk<T> {
             inbox: VecDeque::new(),
             work: Vec::new(),
             jobs: VecDeque::new(),
+            jobs_made: 0,
+            served: BTreeMap::new(),
             committing: BTreeMap::new(),
             secret,
             commits_made: 0,
@@ -178,6 +183,10 @@ impl<T> Desk<T> {
         let holder = self.committing.get(&commit.id).copied();
         let entry = self.ledger.leases.obstacle(holder, commit)?;
         Some(RefusalKind::Busy.because(self.explain(entry)))
+    }
+
+    pub(super) fn bars_write(&self, key: &[u8]) -> bool {
+        self.ledger.leases.bars_write(key)
     }
 
     fn explain(&self, obstacle: &Entry) -> String {

@@ -7,6 +7,7 @@ use bdisk_wire::offline::{
 };
 use bdisk_wire::uplink::{Point, Write};
 
+use super::work::Phase;
 use super::*;
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -70,11 +71,28 @@ impl Bench {
         replies
     }
 
-    fn submit(&mut self, name: &str, mut submission: Submission) -> Vec<(u8, Reply)> {
+    fn ask(&mut self, name: &str, mut submission: Submission) {
         submission.mark.ticket = Some(name.into());
         let number = submission.id.0[0];
         self.desk.ask(number, ticket(name), Ask::Submit { submission, patience_us: u64::MAX });
+    }
+
+    fn submit(&mut self, name: &str, submission: Submission) -> Vec<(u8, Reply)> {
+        self.ask(name, submission);
         self.work()
+    }
+
+    /// Takes one turn, and keeps the jobs that it starts from running.
+    fn start(&mut self) -> Vec<Job> {
+        self.desk.turn(self.now).iter().for_each(|commit| self.desk.accepted(commit.id));
+        self.desk.start_jobs(Point::default(), |_| Rows::new());
+        std::iter::from_fn(|| self.desk.poll_job()).collect()
+    }
+
+    /// Has two tickets take every slot, with more of their work behind.
+    fn crowd(&mut self) -> Vec<Job> {
+        (10..20).for_each(|n| self.ask(["ann", "bob"][usize::from(n % 2)], writing(n, "x")));
+        self.start()
     }
 
     fn leases(&self) -> Vec<Option<u64>> {
@@ -224,4 +242,80 @@ fn a_ticket_crowds_out_only_its_own_answers_and_open_work() {
         bench.desk.ask(0, ticket("ann"), resent);
         assert_eq!(gist(bench.work()), ["0 forgotten"]);
     }
+}
+
+#[test]
+fn a_free_slot_goes_to_a_holder_and_then_to_the_ticket_served_least_recently() {
+    let mut bench = Bench::new();
+    bench.submit("dan", leasing(1, ["a"], 60));
+    let mut running = bench.crowd();
+    bench.ask("cat", writing(2, "b"));
+    bench.ask("dan", writing(1, "a"));
+    let mut order = Vec::new();
+    while let Some(job) = running.pop() {
+        bench.desk.done(job.run(Nothing));
+        order.extend(bench.start().iter().map(|job| job.id.0[0]));
+    }
+    assert_eq!(order, [1, 2, 14, 15]);
+}
+
+#[test]
+fn a_commit_keeps_its_leases_while_it_waits_for_a_slot() {
+    let mut bench = Bench::new();
+    bench.submit("dan", leasing(1, ["a"], 1));
+    let running = bench.crowd();
+    bench.ask("dan", writing(1, "a"));
+    for _ in 0..60 {
+        assert!(bench.start().is_empty());
+        bench.now = bench.now + SECOND;
+    }
+    assert!(bench.desk.bars_write(b"a"));
+    running.into_iter().for_each(|job| bench.desk.done(job.run(Nothing)));
+    assert!(gist(bench.work()).contains(&"1 committed".into()));
+    assert_eq!(bench.leases(), []);
+}
+
+#[test]
+fn a_blocked_commit_keeps_no_values() {
+    let mut bench = Bench::new();
+    bench.submit("ann", leasing(1, ["a"], 3));
+    let mut blocked = writing(2, "a");
+    blocked.steps[0].writes[0].value = Some("large".into());
+    bench.submit("bob", blocked);
+    let Phase::Blocked(commit) = &bench.desk.work[0].phase else { panic!() };
+    assert_eq!(commit.writes, [Write { key: "a".into(), value: None }]);
+
+    bench.desk.ledger.release(CommitId([1; 12]));
+    let job = bench.start().remove(0);
+    bench.desk.done(job.run(Nothing));
+    assert_eq!(bench.desk.turn(bench.now)[0].writes[0].value, Some("large".into()));
+}
+
+#[test]
+fn work_that_is_under_way_ends_with_its_ticket() {
+    let mut bench = Bench::new();
+    bench.ask("bob", writing(1, "a"));
+    bench.ask("bob", writing(2, "b"));
+    let mut jobs = bench.start();
+    bench.desk.done(jobs.remove(0).run(Nothing));
+    let committing = bench.desk.turn(bench.now)[0].id;
+
+    bench.desk.revoke_ticket("bob".into());
+    bench.desk.done(jobs.remove(0).run(Nothing));
+    assert_eq!(gist(bench.work()), ["2 denied"]);
+    bench.desk.answered(committing, Reply::Rejected(bdisk_wire::uplink::Conflict::Order));
+    assert_eq!(gist(bench.work()), ["1 denied"]);
+}
+
+#[test]
+fn open_work_is_budgeted_by_what_it_takes_in_memory() {
+    let mut bench = Bench::new();
+    // As records these are about 1 MiB in all.
+    for number in 0..100 {
+        let mut open = writing(number, "a");
+        open.steps[0].step.after = vec![String::new(); 100];
+        open.steps = vec![open.steps[0].clone(); 100];
+        bench.desk.ledger.keep(&ticket("bob"), open);
+    }
+    assert!((50..70).contains(&bench.desk.ledger.all_open().len()));
 }

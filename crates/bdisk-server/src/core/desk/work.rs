@@ -21,11 +21,12 @@ const ATTEMPTS: u32 = 32;
 /// ticket's share of the uplink, and the holder of the lease may need the rest.
 const BLOCKED_PER_TICKET: usize = 16;
 
-enum Phase {
+pub(super) enum Phase {
     Waiting,
     /// With the leases that it had when the state was read.
     Running(Vec<Entry>),
-    /// At final validation, with the commit that a lease is in the way of. It is validated anew afterwards.
+    /// At final validation, with the keys of the commit that a lease is in the way of. It is validated anew
+    /// afterwards.
     Blocked(Commit),
     /// With the answer that its commit earns.
     Committing(Answer),
@@ -37,16 +38,27 @@ pub(super) struct Work<T> {
     pub(super) submission: Submission,
     /// When it stops waiting for the leases of others.
     pub(super) timeout: Time,
-    phase: Phase,
+    pub(super) phase: Phase,
     attempts: u32,
+    /// Its ticket was revoked while a job or the committer had it.
+    is_revoked: bool,
     /// What earlier attempts read beyond the submission's own reads.
     also_read: BTreeSet<Span>,
 }
 
 impl<T> Work<T> {
     pub(super) fn new(asker: T, ticket: TicketInfo, submission: Submission, timeout: Time) -> Self {
-        let also_read = BTreeSet::new();
-        Self { asker, ticket, submission, timeout, phase: Phase::Waiting, attempts: 0, also_read }
+        let (phase, also_read) = (Phase::Waiting, BTreeSet::new());
+        Self {
+            asker,
+            ticket,
+            submission,
+            timeout,
+            phase,
+            attempts: 0,
+            is_revoked: false,
+            also_read,
+        }
     }
 }
 
@@ -62,6 +74,8 @@ impl<T> Desk<T> {
             let work = &mut self.work[index];
             work.phase = Phase::Running(leases);
             work.attempts += 1;
+            self.jobs_made += 1;
+            self.served.insert(work.ticket.name.clone(), self.jobs_made);
             let Submission { id, steps, .. } = &work.submission;
             let (mut state, mut rows) = (BTreeMap::new(), 0);
             for span in spans(steps).chain(&work.also_read) {
@@ -73,13 +87,20 @@ impl<T> Desk<T> {
         }
     }
 
+    /// Commits under leases go first, since others wait for them. Then the ticket that was served least recently.
     fn next_to_run(&self) -> Option<usize> {
         let running = self.work.iter().filter(|work| matches!(work.phase, Phase::Running(_)));
         let running: Vec<_> = running.map(|work| &work.ticket.name).collect();
         let has_room =
             |name: &str| running.iter().filter(|own| **own == name).count() < JOBS_PER_TICKET;
-        let is_next = |w: &Work<T>| matches!(w.phase, Phase::Waiting) && has_room(&w.ticket.name);
-        (running.len() < JOBS).then(|| self.work.iter().position(is_next))?
+        let is_ready = |w: &Work<T>| matches!(w.phase, Phase::Waiting) && has_room(&w.ticket.name);
+        let rank = |Work { submission, ticket, .. }: &Work<T>| {
+            let is_urgent = submission.intent == Intent::Commit
+                && self.ledger.leases.is_held_over(submission.id);
+            (!is_urgent, self.served.get(&ticket.name))
+        };
+        let ready = (0..self.work.len()).filter(|&index| is_ready(&self.work[index]));
+        (running.len() < JOBS).then(|| ready.min_by_key(|&index| rank(&self.work[index])))?
     }
 
     fn leases_of(&self, id: CommitId) -> Vec<Entry> {
@@ -94,7 +115,9 @@ impl<T> Desk<T> {
     /// Takes the result of a job, and returns the commit that it calls for.
     pub(super) fn conclude(&mut self, Done { id, at, finding }: Done) -> Option<Commit> {
         let index = self.find(id);
+        self.unpin(id);
         match finding {
+            _ if self.work[index].is_revoked => self.turn_away(index, revoked()),
             Finding::Torn(spans) => self.try_again(index, spans),
             Finding::Invalid(failure) => self.end(index, Answer::Refused(failure)),
             Finding::Valid(steps, rerun) => match forbidden(&self.work[index].ticket, &steps) {
@@ -106,6 +129,11 @@ impl<T> Desk<T> {
             },
         }
         None
+    }
+
+    /// The leases of a commit have waited for its first validation. Now they last for one more wait.
+    fn unpin(&mut self, id: CommitId) {
+        self.ledger.leases.unpin(id, self.now() + self.rules.wait);
     }
 
     fn keep(&mut self, index: usize, steps: Vec<Ran>, rerun: Vec<bool>) {
@@ -160,7 +188,9 @@ impl<T> Desk<T> {
         self.work.iter().filter(|work| matches!(work.phase, Phase::Blocked(_)))
     }
 
-    fn block(&mut self, index: usize, commit: Commit) {
+    fn block(&mut self, index: usize, mut commit: Commit) {
+        // No budget covers what the scripts wrote here.
+        commit.writes.iter_mut().for_each(|write| write.value = None);
         let Work { ticket, submission, .. } = &self.work[index];
         let others = self.blocked().filter(|work| work.ticket.name == ticket.name).count();
         match self.ledger.leases.obstacle(Some(submission.id), &commit) {
@@ -200,23 +230,27 @@ impl<T> Desk<T> {
         }
     }
 
-    /// Ends the leases of a revoked ticket, and its work that has not begun or is blocked.
+    /// Ends the leases of a revoked ticket, and its work: at once, or when a job or the committer gives it back.
     pub(super) fn dismiss(&mut self, ticket: &str) {
+        self.served.remove(ticket);
         let lessees = self.ledger.lessees.iter().filter(|(_, own)| *own == ticket);
         for id in lessees.map(|(&id, _)| id).collect::<Vec<_>>() {
             self.ledger.release(id);
         }
+        self.work.iter_mut().for_each(|work| work.is_revoked |= work.ticket.name == ticket);
         let is_idle = |work: &Work<T>| {
-            work.ticket.name == ticket && matches!(work.phase, Phase::Waiting | Phase::Blocked(_))
+            work.is_revoked && matches!(work.phase, Phase::Waiting | Phase::Blocked(_))
         };
         while let Some(index) = self.work.iter().position(is_idle) {
-            self.turn_away(index, RefusalKind::Denied.because("the ticket was revoked"));
+            self.turn_away(index, revoked());
         }
     }
 
     /// Answers that this sending was not applied. The transaction has not ended.
     fn turn_away(&mut self, index: usize, refusal: Refusal) {
-        self.replies.push_back((self.work.remove(index).asker, refusal.into()));
+        let Work { asker, submission, .. } = self.work.remove(index);
+        self.unpin(submission.id);
+        self.replies.push_back((asker, refusal.into()));
     }
 
     /// A commit has entered the batch that is being formed. If it is the desk's, its answer joins it there.
@@ -246,7 +280,9 @@ impl<T> Desk<T> {
         let work = &mut self.work[index];
         work.phase = Phase::Waiting;
         work.also_read.extend(also_read);
-        if work.attempts >= ATTEMPTS || work.also_read.len() > 2 * limits::TRANSACTION_KEYS {
+        if work.is_revoked {
+            self.turn_away(index, revoked());
+        } else if work.attempts >= ATTEMPTS || work.also_read.len() > 2 * limits::TRANSACTION_KEYS {
             let cause = "what it reads changes faster than it can be validated; a lease would help";
             self.turn_away(index, RefusalKind::Busy.because(cause));
         }
@@ -269,6 +305,10 @@ impl<T> Desk<T> {
         self.ledger.settle(id, ticket, answer.clone());
         answer
     }
+}
+
+fn revoked() -> Refusal {
+    RefusalKind::Denied.because("the ticket was revoked")
 }
 
 /// The failure of the first step that writes what the ticket may not.
