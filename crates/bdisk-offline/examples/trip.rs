@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use bdisk_agent::{Agent, Ticket};
-use bdisk_offline::{Lease, Mode, Outcome, Step, Transaction, Workspace};
+use bdisk_offline::{Lease, LeaseMode, Outcome, Step, Transaction, Workspace};
 
 const BOOK: &str = r#"
     for seat in params.seats {
@@ -52,7 +52,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     workspace.hoard(&agent, ["seats/"]).await?;
 
     // Two legs on the train. At a station, a sync validates them and takes the lease.
-    let scarce = Lease::prefix("seats/rome-cairo/", Mode::Write, Duration::from_secs(600));
+    let scarce = Lease::prefix("seats/rome-cairo/", LeaseMode::Write, Duration::from_secs(600));
     let first_legs = Transaction::new()
         .step(book("oslo-rome", &["window", "aisle"]))
         .step(book("rome-cairo", &["aisle"]))

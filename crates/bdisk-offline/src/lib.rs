@@ -37,7 +37,7 @@ mod uplink;
 mod workspace;
 
 use bdisk_agent::{Error, ErrorKind, internals::error};
-pub use bdisk_wire::offline::Mode;
+pub use bdisk_wire::offline::Mode as LeaseMode;
 use bdisk_wire::offline::{Cause, Failure};
 pub use outcome::{LeaseOutcome, Outcome, State, Status, StepOutcome};
 pub use transaction::{Lease, Step, Transaction};

@@ -3,10 +3,12 @@
 use std::fmt;
 use std::time::Duration;
 
-use bdisk_wire::offline::Mode;
 use serde::{Deserialize, Serialize};
 
+use crate::LeaseMode;
+
 /// How far a transaction has come.
+// The queue file stores a variant by its position, so a new one goes at the end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
@@ -67,7 +69,7 @@ impl fmt::Display for Outcome {
 }
 
 /// One step of an [`Outcome`].
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct StepOutcome {
     /// Its name.
@@ -89,7 +91,7 @@ pub struct LeaseOutcome {
     /// Whether that is a prefix.
     pub is_prefix: bool,
     /// The mode.
-    pub mode: Mode,
+    pub mode: LeaseMode,
     /// How long it has left unless it is revoked, which is zero once it has expired; `None` if it was not held at
     /// the last sync.
     pub left: Option<Duration>,

@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
-use bdisk_wire::offline::{self, Mode, Ran, Script};
+use bdisk_wire::offline::{self, Ran, Script};
 use bdisk_wire::{Blob, Span};
 use serde::Serialize;
 use serde_json::{Map, Value};
+
+use crate::LeaseMode;
 
 /// Steps and leases: a whole transaction, or one stage of it.
 #[derive(Clone, Debug, Default)]
@@ -115,16 +117,16 @@ pub struct Lease(pub(crate) offline::Lease);
 
 impl Lease {
     /// A lease on one key.
-    pub fn key(key: impl AsRef<[u8]>, mode: Mode, length: Duration) -> Self {
+    pub fn key(key: impl AsRef<[u8]>, mode: LeaseMode, length: Duration) -> Self {
         Self::on(Span::Key(key.as_ref().into()), mode, length)
     }
 
     /// A lease on every key that starts with `prefix`, absent ones included. A scan needs one of these.
-    pub fn prefix(prefix: impl AsRef<[u8]>, mode: Mode, length: Duration) -> Self {
+    pub fn prefix(prefix: impl AsRef<[u8]>, mode: LeaseMode, length: Duration) -> Self {
         Self::on(Span::Prefix(prefix.as_ref().into()), mode, length)
     }
 
-    fn on(span: Span, mode: Mode, length: Duration) -> Self {
+    fn on(span: Span, mode: LeaseMode, length: Duration) -> Self {
         let length_us = length.as_micros().try_into().unwrap_or(u64::MAX);
         Self(offline::Lease { span, mode, length_us })
     }

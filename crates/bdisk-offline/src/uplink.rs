@@ -31,7 +31,7 @@ impl From<Unanswered> for Error {
 pub(crate) struct Uplink {
     connection: Connection,
     patience: Duration,
-    /// Where the server's record of answers was when it connected.
+    /// Where the server's record of answers was when it was last asked.
     pub(crate) mark: Mark,
 }
 
@@ -47,9 +47,14 @@ impl Uplink {
         let connection = timeout(patience, Connection::open(ticket)).await;
         let connection = connection.map_err(|_| timed_out(patience))??;
         let mut uplink = Self { connection, patience, mark: Mark::default() };
-        let Answer::Mark(mark) = uplink.ask(Ask::Mark).await? else { return Err(senseless()) };
-        uplink.mark = mark;
+        uplink.renew_mark().await?;
         Ok(uplink)
+    }
+
+    pub(crate) async fn renew_mark(&mut self) -> Result<()> {
+        let Answer::Mark(mark) = self.ask(Ask::Mark).await? else { return Err(senseless()) };
+        self.mark = mark;
+        Ok(())
     }
 
     /// Asks, and again for as long as the server is busy or a lease is in the way, up to the agent's timeout.
@@ -63,9 +68,14 @@ impl Uplink {
             // The server may wait for all that is left, and only then answer.
             let reply = timeout(
                 left.saturating_add(self.patience),
-                self.connection.call(Request::Offline(ask.clone())),
+                self.connection.exchange(Request::Offline(ask.clone())),
             );
             let reply = reply.await.map_err(|_| Unanswered::CutOff(timed_out(self.patience)))?;
+            let reply = reply.map_err(|ended| match ended.kind() {
+                // Syncing again with this ticket cannot help.
+                ErrorKind::Denied => Unanswered::CutOff(ended),
+                _ => cut_off(ended),
+            })?;
             return match reply {
                 Ok(Reply::Offline(answer)) => Ok(answer),
                 Ok(Reply::Uncertain(cause)) => Err(cut_off(error(ErrorKind::Unknown, cause))),
@@ -83,14 +93,7 @@ impl Uplink {
                     let cause = "the server is too old for offline work; upgrade it";
                     Err(Unanswered::TurnedDown(error(ErrorKind::Denied, cause)))
                 }
-                Err(wrong) if wrong.kind() == ErrorKind::Invalid => {
-                    Err(Unanswered::TurnedDown(wrong))
-                }
-                // A denial may be about the connection, and come while the request is being carried out.
-                Err(denied) if denied.kind() == ErrorKind::Denied => {
-                    Err(Unanswered::CutOff(denied))
-                }
-                Err(broken) => Err(cut_off(broken)),
+                Err(refusal) => Err(Unanswered::TurnedDown(refusal)),
             };
         }
     }

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use bdisk_agent::internals::{fields, ticket};
-use bdisk_agent::{Agent, Result};
+use bdisk_agent::{Agent, ErrorKind, Result};
 use bdisk_steps::Rows;
 use bdisk_wire::offline::{Answer, Ask};
 use bdisk_wire::{Blob, CommitId, Span, limits};
@@ -165,12 +165,15 @@ impl Workspace {
                 }
                 Err(Unanswered::CutOff(error)) => return Err(error),
                 Err(Unanswered::TurnedDown(error)) => {
-                    self.change(|queue, _| {
-                        queue.turned_down(was_in_doubt);
-                        Ok(())
-                    })?;
-                    return Err(error);
+                    let goes_on = self.change(|queue, _| Ok(queue.turned_down(was_in_doubt)))?;
+                    // A server that was busy for all this time would be so for the next one too.
+                    if !goes_on || error.kind() == ErrorKind::Timeout {
+                        return Err(error);
+                    }
                 }
+            }
+            if self.queue.wants_mark() {
+                uplink.renew_mark().await?;
             }
         }
         Ok(())

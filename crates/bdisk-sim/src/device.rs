@@ -63,7 +63,12 @@ impl Device {
                 true
             }
             Reply::Offline(answer) => {
-                self.queue.answered(answer, now).expect("the answer fits the request")
+                let goes_on =
+                    self.queue.answered(answer, now).expect("the answer fits the request");
+                if goes_on && self.queue.wants_mark() {
+                    return Next::Send(Request::Offline(Ask::Mark));
+                }
+                goes_on
             }
             _ => return Next::GiveUp,
         };

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use bdisk_offline::{Lease, Mode, Outcome, State, Step, Transaction};
+use bdisk_offline::{Lease, LeaseMode, Outcome, State, Step, Transaction};
 use bdisk_schedule::Schedule;
 use bdisk_wire::uplink::{Commit, Reply, Request, Write};
 use bdisk_wire::{Blob, CommitId, Time};
@@ -169,7 +169,8 @@ impl Experiment {
         if self.strategy != Strategy::Leases {
             return self.world.set_timer(self.world.now() + self.offline, Timer::Return(index));
         }
-        let lease = |&stock| Lease::key(price_key(stock), Mode::Read, self.offline + LEASE_MARGIN);
+        let lease =
+            |&stock| Lease::key(price_key(stock), LeaseMode::Read, self.offline + LEASE_MARGIN);
         let stage = broker.stocks.iter().map(lease).fold(Transaction::new(), Transaction::lease);
         broker.device.run(&mut self.rng, stage, false).expect("the leases are within the limits");
         self.world.send_direct(LATENCY, index as u64, &Device::FIRST_REQUEST);

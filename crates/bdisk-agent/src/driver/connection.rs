@@ -6,9 +6,7 @@ use std::time::Duration;
 use bdisk_net::tls::{self, ClientStream};
 use bdisk_net::{UplinkAccess, frame};
 use bdisk_wire::limits::MESSAGE_BYTES;
-use bdisk_wire::uplink::{
-    self, Greeting, Hello, Refusal, RefusalKind, Reply, Request, Tagged, Welcome,
-};
+use bdisk_wire::uplink::{self, Greeting, Hello, RefusalKind, Reply, Request, Tagged, Welcome};
 use serde::de::DeserializeOwned;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::task::JoinSet;
@@ -82,25 +80,30 @@ impl Connection {
 
     /// Sends a request, and returns its first answer. A refusal is an error.
     pub async fn call(&mut self, body: Request) -> Result<Reply> {
+        self.exchange(body).await?
+    }
+
+    /// As [`call`](Self::call). After the inner error the request was not carried out. The outer one is about the
+    /// connection, and leaves that open.
+    pub async fn exchange(&mut self, body: Request) -> Result<Result<Reply>> {
         let request = bdisk_wire::encode(&Tagged { tag: 1, body });
         frame::write(&mut self.stream, &request).await.map_err(broken)?;
-        self.next_reply().await
+        outcome(receive(&mut self.stream).await.map_err(broken)?)
     }
 
     /// The next answer to a request that has several.
     pub async fn next_reply(&mut self) -> Result<Reply> {
-        outcome(receive(&mut self.stream).await.map_err(broken)?)
+        outcome(receive(&mut self.stream).await.map_err(broken)?)?
     }
 }
 
-fn outcome(reply: Tagged<Reply>) -> Result<Reply> {
-    match reply {
-        // It is about the connection, so unlike a busy request this one may have been carried out.
-        Tagged { tag: 0, body: Reply::Refused(Refusal { kind: RefusalKind::Busy, message }) } => {
-            Err(broken(io::Error::other(message)))
-        }
-        Tagged { body: Reply::Refused(refusal), .. } => Err(refused(refusal)),
-        Tagged { body, .. } => Ok(body),
+fn outcome(Tagged { tag, body }: Tagged<Reply>) -> Result<Result<Reply>> {
+    let Reply::Refused(refusal) = body else { return Ok(Ok(body)) };
+    match (tag, refusal.kind) {
+        // A server that hangs up over an invalid request could not read it.
+        (1.., _) | (0, RefusalKind::Invalid) => Ok(Err(refused(refusal))),
+        (0, RefusalKind::Busy) => Err(broken(io::Error::other(refusal.message))),
+        (0, _) => Err(refused(refusal)),
     }
 }
 
@@ -126,10 +129,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_server_that_hangs_up_as_busy_has_not_turned_the_request_down() {
-        let kind = |tag| {
-            outcome(Tagged { tag, body: RefusalKind::Busy.because("").into() }).unwrap_err().kind()
-        };
-        assert_eq!([kind(0), kind(1)], [ErrorKind::Network, ErrorKind::Timeout]);
+    fn a_server_that_hangs_up_has_not_turned_the_request_down() {
+        for (kind, cut_off, turned_down) in [
+            (RefusalKind::Busy, ErrorKind::Network, ErrorKind::Timeout),
+            (RefusalKind::Denied, ErrorKind::Denied, ErrorKind::Denied),
+        ] {
+            let outcome = |tag| outcome(Tagged { tag, body: kind.because("").into() });
+            assert_eq!(outcome(0).unwrap_err().kind(), cut_off);
+            assert_eq!(outcome(1).unwrap().unwrap_err().kind(), turned_down);
+        }
     }
 }

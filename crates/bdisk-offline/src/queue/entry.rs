@@ -17,7 +17,7 @@ pub(super) struct Pending {
     /// Which steps the last sync ran again.
     pub(super) rerun: Vec<bool>,
     /// The steps that its latest stage dropped.
-    pub(super) dropped: Vec<StepOutcome>,
+    pub(super) dropped: Vec<StepRecord>,
     /// Its leases as of the last sync, with their ends on this host's clock.
     pub(super) held: Vec<(Lease, Time)>,
 }
@@ -28,10 +28,19 @@ pub(super) struct Ended {
     id: CommitId,
     state: State,
     message: Option<String>,
-    steps: Vec<StepOutcome>,
-    dropped: Vec<StepOutcome>,
+    steps: Vec<StepRecord>,
+    dropped: Vec<StepRecord>,
     /// A sync has returned it.
     pub(super) is_told: bool,
+}
+
+/// What the queue file has of a [`StepOutcome`], which is thus free to grow.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct StepRecord {
+    name: String,
+    tentative: String,
+    result: String,
+    rerun: bool,
 }
 
 impl Pending {
@@ -59,8 +68,8 @@ impl Pending {
         self.is_sent.then_some(Submission { id, mark: mark.clone(), stage, intent, steps, leases })
     }
 
-    fn steps(&self) -> Vec<StepOutcome> {
-        let step = |(index, ran)| step_outcome(ran, self.rerun.get(index) == Some(&true));
+    fn steps(&self) -> Vec<StepRecord> {
+        let step = |(index, ran)| StepRecord::new(ran, self.rerun.get(index) == Some(&true));
         self.submission.steps.iter().enumerate().map(step).collect()
     }
 
@@ -68,7 +77,7 @@ impl Pending {
     pub(super) fn drop_steps(&mut self, names: &[String]) {
         let mut is_derived = bdisk_steps::derived(&self.submission.steps, names).into_iter();
         let dropped = self.submission.steps.extract_if(.., |_| is_derived.next() == Some(true));
-        self.dropped.extend(dropped.map(|ran| step_outcome(&ran, false)));
+        self.dropped.extend(dropped.map(|ran| StepRecord::new(&ran, false)));
     }
 
     pub(super) fn outcome(&self, now: Time) -> Outcome {
@@ -86,8 +95,8 @@ impl Pending {
             id: hex::encode(self.submission.id.0),
             state: if self.is_open() { State::Open } else { State::Tentative },
             message: None,
-            steps: self.steps(),
-            dropped: self.dropped.clone(),
+            steps: self.steps().iter().map(StepRecord::outcome).collect(),
+            dropped: self.dropped.iter().map(StepRecord::outcome).collect(),
             leases: self.submission.leases.iter().map(lease).collect(),
         }
     }
@@ -115,9 +124,16 @@ impl Pending {
     }
 }
 
-fn step_outcome(Ran { step, tentative, result, .. }: &Ran, rerun: bool) -> StepOutcome {
-    let (name, tentative, result) = (step.name.clone(), tentative.clone(), result.clone());
-    StepOutcome { name, tentative, result, rerun }
+impl StepRecord {
+    fn new(Ran { step, tentative, result, .. }: &Ran, rerun: bool) -> Self {
+        let (name, tentative, result) = (step.name.clone(), tentative.clone(), result.clone());
+        Self { name, tentative, result, rerun }
+    }
+
+    fn outcome(&self) -> StepOutcome {
+        let Self { name, tentative, result, rerun } = self.clone();
+        StepOutcome { name, tentative, result, rerun }
+    }
 }
 
 impl Ended {
@@ -127,8 +143,8 @@ impl Ended {
             id: hex::encode(self.id.0),
             state: self.state,
             message: self.message.clone(),
-            steps: self.steps.clone(),
-            dropped: self.dropped.clone(),
+            steps: self.steps.iter().map(StepRecord::outcome).collect(),
+            dropped: self.dropped.iter().map(StepRecord::outcome).collect(),
             leases: Vec::new(),
         }
     }

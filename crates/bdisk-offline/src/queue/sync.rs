@@ -14,6 +14,12 @@ use crate::uplink::senseless;
 use crate::{State, invalid};
 
 impl Queue {
+    /// Whether what is sent next takes its mark. Give it a new one: under a mark from the start of a long sync, the
+    /// server could have dropped later answers already, and would not know that this is no duplicate.
+    pub fn wants_mark(&self) -> bool {
+        self.abandoned.is_empty() && self.pending.front().is_some_and(|next| !next.is_sent)
+    }
+
     /// What to send next, given where the server's record of answers is. An open transaction comes last, and
     /// stays the next one.
     pub fn send(&mut self, mark: &Mark) -> Option<Submission> {
@@ -80,22 +86,28 @@ impl Queue {
         self.pending.front().is_some_and(|first| first.is_in_doubt)
     }
 
-    /// The server has turned down every sending of what [`send`](Self::send) returned, without ending it.
-    pub(crate) fn turned_down(&mut self, was_in_doubt: bool) {
+    /// The server has turned down every sending of what [`send`](Self::send) returned, without ending it. Says
+    /// whether to send on.
+    ///
+    /// The mark stays even so. Should a copy of the sending be applied late, a newer mark could have it applied twice.
+    pub(crate) fn turned_down(&mut self, was_in_doubt: bool) -> bool {
         if !self.abandoned.is_empty() {
             // Its leases expire by themselves, and it must not hold up the queue.
             self.abandoned.remove(0);
-        } else if let Some(first) = self.pending.front_mut() {
+            return true;
+        }
+        if let Some(first) = self.pending.front_mut() {
             first.is_in_doubt = was_in_doubt;
             // A commit that has waited in vain has lost its leases.
             if !first.is_open() {
                 first.held.clear();
             }
         }
+        false
     }
 
     /// Validates the queue against the hoard, as the server would against the database.
-    pub fn revalidate(&mut self, hoard: &Hoard) -> Result<()> {
+    pub(crate) fn revalidate(&mut self, hoard: &Hoard) -> Result<()> {
         if self.is_in_doubt() {
             return Err(invalid(
                 "a sync was cut off, and only the server knows how it ended; sync with an uplink",
@@ -128,5 +140,31 @@ impl Queue {
         let new = Pending::new(self.numbered, submission.id);
         self.pending.push_back(Pending { submission, is_sent: true, ..new });
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bdisk_wire::CommitId;
+
+    use super::*;
+    use crate::{Step, Transaction};
+
+    #[test]
+    fn each_transaction_wants_a_mark_of_its_own_and_keeps_it() {
+        let mut queue = Queue::default();
+        for number in 0..2 {
+            let stage = Transaction::new().step(Step::new("s", "1"));
+            queue.run(&Hoard::default(), CommitId([number; 12]), stage, true).unwrap();
+        }
+        let mark = |answers| Mark { answers, ..Mark::default() };
+        for first in [10, 20] {
+            assert!(queue.wants_mark());
+            assert_eq!(queue.send(&mark(first)).unwrap().mark, mark(first));
+            assert!(!queue.turned_down(false) && !queue.wants_mark());
+            assert_eq!(queue.send(&mark(first + 1)).unwrap().mark, mark(first));
+            queue.answered(Answer::Refused(Failure::new(Cause::Aborted, "")), Time(0)).unwrap();
+        }
+        assert!(!queue.wants_mark());
     }
 }

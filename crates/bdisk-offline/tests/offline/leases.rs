@@ -3,11 +3,13 @@
 use std::time::Duration;
 
 use bdisk_agent::ErrorKind;
+use bdisk_agent::internals::Connection;
 use bdisk_offline::internals::parse_id;
-use bdisk_offline::{Lease, Mode, State, Step, Transaction, Workspace};
+use bdisk_offline::{Lease, LeaseMode, State, Step, Transaction, Workspace};
 use bdisk_txn::Protocol;
 use bdisk_wire::offline::Ask;
-use bdisk_wire::uplink::{Admin, Request};
+use bdisk_wire::uplink::{Admin, Commit, Conflict, Holder, Lock, Reply, Request, Write};
+use bdisk_wire::{CommitId, Timestamp};
 use tokio::task::JoinSet;
 
 use crate::harness::{Shop, of, rerun, says, sell};
@@ -15,7 +17,7 @@ use crate::harness::{Shop, of, rerun, says, sell};
 const HOUR: Duration = Duration::from_secs(3600);
 const MOMENT: Duration = Duration::from_millis(300);
 
-fn leasing(key: &str, mode: Mode, length: Duration) -> Transaction {
+fn leasing(key: &str, mode: LeaseMode, length: Duration) -> Transaction {
     Transaction::new().lease(Lease::key(key, mode, length))
 }
 
@@ -43,7 +45,8 @@ async fn a_holder_commits_whatever_others_try_also_across_a_restart() {
     let shop = Shop::open(&[("stock", "1")]).await;
     let mut optimist = shop.workspace("optimist").await;
     optimist.run(of([sell(1)])).unwrap();
-    let (mut holder, is_held) = lessee(&shop, "holder", leasing("stock", Mode::Write, HOUR)).await;
+    let (mut holder, is_held) =
+        lessee(&shop, "holder", leasing("stock", LeaseMode::Write, HOUR)).await;
     assert!(is_held);
     holder.run(of([sell(1)])).unwrap();
 
@@ -64,7 +67,7 @@ async fn a_lease_on_a_prefix_keeps_phantoms_from_a_scan() {
     let shop = Shop::open(&[("seat/1", "taken")]).await;
     let count = of([Step::new("count", r#"scan("seat/").len()"#)]);
     let (mut holder, _) =
-        lessee(&shop, "w", count.lease(Lease::prefix("seat/", Mode::Read, HOUR))).await;
+        lessee(&shop, "w", count.lease(Lease::prefix("seat/", LeaseMode::Read, HOUR))).await;
     turns_away(&shop, "seat/2").await;
 
     holder.run(Transaction::new()).unwrap();
@@ -75,7 +78,7 @@ async fn a_lease_on_a_prefix_keeps_phantoms_from_a_scan() {
 #[tokio::test]
 async fn an_expired_lease_blocks_no_one() {
     let shop = Shop::open(&[("stock", "1")]).await;
-    let (mut holder, _) = lessee(&shop, "w", leasing("stock", Mode::Write, MOMENT)).await;
+    let (mut holder, _) = lessee(&shop, "w", leasing("stock", LeaseMode::Write, MOMENT)).await;
     holder.run(of([sell(1)])).unwrap();
 
     shop.put("stock", "0").await;
@@ -87,7 +90,8 @@ async fn an_expired_lease_blocks_no_one() {
 async fn a_deadlock_ends_by_timeout() {
     let shop = Shop::open_with(&[], |config| config.leases.wait = MOMENT).await;
     let cross = |own, other| {
-        leasing(own, Mode::Write, HOUR).step(Step::new("s", "put(params.k, 1)").param("k", other))
+        leasing(own, LeaseMode::Write, HOUR)
+            .step(Step::new("s", "put(params.k, 1)").param("k", other))
     };
     let (mut first, _) = lessee(&shop, "first", cross("a", "b")).await;
     let (mut second, _) = lessee(&shop, "second", cross("b", "a")).await;
@@ -105,7 +109,8 @@ async fn leases_bind_under_every_protocol() {
             (config.protocol, config.schedule.lock_timeout) = (protocol, MOMENT);
         });
         let shop = shop.await;
-        let (mut holder, _) = lessee(&shop, "holder", leasing("stock", Mode::Write, HOUR)).await;
+        let (mut holder, _) =
+            lessee(&shop, "holder", leasing("stock", LeaseMode::Write, HOUR)).await;
         holder
             .run(of([Step::new("sell", r#"put("stock", get("stock") + "h"); get("stock")"#)]))
             .unwrap();
@@ -130,9 +135,45 @@ async fn leases_bind_under_every_protocol() {
 }
 
 #[tokio::test]
+async fn the_locks_of_online_writers_do_not_block_a_holder() {
+    let shop = Shop::open_with(&[("stock", "5")], |config| {
+        (config.protocol, config.schedule.lock_timeout) = (Protocol::Mvt, HOUR);
+    });
+    let shop = shop.await;
+    let lock = async |number| {
+        let holder = Holder { id: CommitId([number; 12]), timestamp: Timestamp::ZERO };
+        let lock = Lock { holder, writes: vec!["stock".into()], read: None };
+        let Reply::Granted(point) = shop.call(Request::Lock(lock)).await else { panic!() };
+        Holder { timestamp: point.timestamp, ..holder }
+    };
+    let mut holder = shop.workspace("holder").await;
+    let early = lock(1).await;
+    holder.stage(leasing("stock", LeaseMode::Write, HOUR)).unwrap();
+    shop.sync(&mut holder).await;
+    holder.run(of([sell(1)])).unwrap();
+
+    let commit = Request::Commit(Commit {
+        epoch: shop.status().await.epoch,
+        holder: Some(early),
+        writes: vec![Write { key: "stock".into(), value: None }],
+        ..Commit::default()
+    });
+    let mut uplink = Connection::open(&shop.ticket()).await.unwrap();
+    says(uplink.call(commit.clone()).await.unwrap_err(), &["write lease on stock"]);
+    let late = lock(2).await;
+    // The new hoard waits for the seal, and so for every older transaction.
+    let give_up = async {
+        while shop.status().await.offline_committed == 0 {}
+        shop.call(Request::Release(late.id)).await
+    };
+    assert_eq!(tokio::join!(shop.sync(&mut holder), give_up).0.state, State::Committed);
+    assert_eq!(shop.call(commit).await, Reply::Rejected(Conflict::Expired));
+}
+
+#[tokio::test]
 async fn an_online_writer_that_times_out_knows_that_nothing_was_committed() {
     let shop = Shop::open(&[]).await;
-    let _holder = lessee(&shop, "w", leasing("k", Mode::Read, HOUR)).await;
+    let _holder = lessee(&shop, "w", leasing("k", LeaseMode::Read, HOUR)).await;
     let agent = shop.builder().timeout(2 * MOMENT).connect().await.unwrap();
     // So many large ones keep some sending under way when their time is up.
     let mut writers = JoinSet::new();
@@ -153,7 +194,7 @@ async fn limit_writers_hold_at_once_and_lose_no_update() {
     let shop = Shop::open_with(&[("stock", "10")], |config| config.leases.limit = 2).await;
     let mut holders = Vec::new();
     for (name, is_granted) in [("a", true), ("b", true), ("c", false)] {
-        let stage = leasing("stock", Mode::Write, HOUR).step(sell(1));
+        let stage = leasing("stock", LeaseMode::Write, HOUR).step(sell(1));
         let (workspace, is_held) = lessee(&shop, name, stage).await;
         assert_eq!(is_held, is_granted, "{name}");
         holders.push(workspace);
@@ -168,8 +209,8 @@ async fn limit_writers_hold_at_once_and_lose_no_update() {
 #[tokio::test]
 async fn an_abort_or_a_revocation_passes_the_lease_on() {
     let shop = Shop::open(&[]).await;
-    let (mut first, _) = lessee(&shop, "first", leasing("k", Mode::Write, HOUR)).await;
-    let (mut second, is_held) = lessee(&shop, "second", leasing("k", Mode::Read, HOUR)).await;
+    let (mut first, _) = lessee(&shop, "first", leasing("k", LeaseMode::Write, HOUR)).await;
+    let (mut second, is_held) = lessee(&shop, "second", leasing("k", LeaseMode::Read, HOUR)).await;
     assert!(!is_held);
 
     first.abort().unwrap();
@@ -185,7 +226,7 @@ async fn an_abort_or_a_revocation_passes_the_lease_on() {
 async fn a_lease_needs_the_right_is_capped_and_ends_with_its_ticket() {
     let shop = Shop::open_with(&[], |config| config.leases.longest = HOUR / 2).await;
     let mut workspace = shop.workspace("w").await;
-    workspace.stage(leasing("seat", Mode::Write, HOUR)).unwrap();
+    workspace.stage(leasing("seat", LeaseMode::Write, HOUR)).unwrap();
     for (name, write, lease, cause) in
         [("ann", "seat", false, "may not take leases"), ("bob", "x", true, "may not write seat")]
     {

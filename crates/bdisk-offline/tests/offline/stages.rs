@@ -2,6 +2,7 @@
 
 use bdisk_agent::ErrorKind;
 use bdisk_offline::{State, Step, Transaction, Workspace};
+use bdisk_wire::uplink::{Admin, Request};
 
 use crate::harness::{Shop, buy, of, rerun, says, sell};
 
@@ -89,4 +90,21 @@ async fn what_was_sent_before_a_restore_is_unknown_and_never_applied_again() {
     assert_eq!(lost.sync(&agent).await.unwrap()[0].state, State::Unknown);
     assert_eq!(unsent.sync(&agent).await.unwrap()[0].state, State::Committed);
     assert_eq!(unsent.get("stock").unwrap().unwrap(), b"2");
+}
+
+#[tokio::test]
+async fn what_belongs_to_a_revoked_ticket_can_be_given_up_and_the_queue_goes_on() {
+    let shop = Shop::open(&[("stock", "5")]).await;
+    let mut workspace = shop.workspace("w").await;
+    workspace.stage(of([sell(1)])).unwrap();
+    workspace.sync(&shop.clerk("old", "", false).await).await.unwrap();
+    shop.call(Request::Admin(Admin::RevokeTicket("old".into()))).await;
+
+    let new = shop.clerk("new", "", false).await;
+    workspace.run(Transaction::new()).unwrap();
+    says(workspace.sync(&new).await.unwrap_err(), &["belongs to the ticket old"]);
+    workspace.abort().unwrap();
+    workspace.run(of([sell(2)])).unwrap();
+    assert_eq!(workspace.sync(&new).await.unwrap()[0].state, State::Committed);
+    assert_eq!(shop.get("stock").await.unwrap(), "3");
 }

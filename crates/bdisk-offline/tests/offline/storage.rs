@@ -5,7 +5,7 @@ use std::path::Path;
 
 use bdisk_agent::ErrorKind;
 use bdisk_offline::State::{Committed, Open, Refused, Tentative};
-use bdisk_offline::{Mode, Transaction, Workspace};
+use bdisk_offline::{LeaseMode, Transaction, Workspace};
 use tempfile::TempDir;
 
 use crate::harness::{of, says, sell, states};
@@ -25,7 +25,7 @@ fn a_workspace_of_version_1_opens_and_carries_on() {
     let mut workspace = Workspace::open(&dir).unwrap();
     let status = workspace.status();
     assert_eq!(states(&status.transactions), [Committed, Refused, Tentative, Open]);
-    assert_eq!(status.transactions[3].leases[0].mode, Mode::Write);
+    assert_eq!(status.transactions[3].leases[0].mode, LeaseMode::Write);
     assert_eq!(workspace.get("price").unwrap().unwrap(), b"102");
     assert_eq!(workspace.run(of([sell(1)])).unwrap().steps[0].result, "7");
 }

@@ -5,7 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use bdisk_offline::{Lease, Mode, Outcome, State, Step, Transaction};
+use bdisk_offline::{Lease, LeaseMode, Outcome, State, Step, Transaction};
 use bdisk_wire::offline::Answer;
 use bdisk_wire::uplink::{Reply, Request};
 use bdisk_wire::{Blob, Position, Time};
@@ -20,7 +20,8 @@ use crate::world::{Disk, Durable, Epoch, Rows, World, duration_in, happens};
 const STOCK: &str = "till/stock";
 const FIRST_STOCK: u64 = 12;
 const LEASED: &str = "map/0";
-const STOCK_MODES: [Mode; 3] = [Mode::Write, Mode::WriteOverWriters, Mode::WriteOverReaders];
+const STOCK_MODES: [LeaseMode; 3] =
+    [LeaseMode::Write, LeaseMode::WriteOverWriters, LeaseMode::WriteOverReaders];
 const LEASE_TIME: Duration = ms(300);
 const ANSWER_TIME: Duration = ms(200);
 /// Above the numbers of online transactions.
@@ -126,7 +127,7 @@ impl Tills {
             .param("marker", format!("{MARKER_PREFIX}till"))
             .param("number", self.numbers)
             .accept("result >= 0");
-        let leasing = Transaction::new().lease(Lease::key(LEASED, Mode::Read, LEASE_TIME));
+        let leasing = Transaction::new().lease(Lease::key(LEASED, LeaseMode::Read, LEASE_TIME));
         let stage = match commit {
             true => Transaction::new().step(sell),
             false if self.rng.bool() => leasing,
@@ -172,7 +173,7 @@ impl Tills {
         let until = match &reply {
             Reply::Offline(Answer::Validated { claims, .. }) => claims
                 .iter()
-                .find(|claim| claim.lease.mode == Mode::Read)
+                .find(|claim| claim.lease.mode == LeaseMode::Read)
                 .and_then(|claim| claim.left_us)
                 .map(|left_us| till.sent_at + Duration::from_micros(left_us)),
             _ => None,
