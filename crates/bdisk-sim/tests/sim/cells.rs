@@ -168,6 +168,28 @@ fn a_leader_that_is_cut_off_answers_nothing_and_its_agents_go_stale() {
     assert_eq!((cells.x(), cells.stats(left).report), (&b"2"[..], 3));
 }
 
+/// For all that it knows, a successor has applied an earlier sending of the same commit.
+#[test]
+fn a_leader_rejects_nothing_before_the_store_has_confirmed_it() {
+    let mut cells = Cells::new("immediate", None);
+    let (winner, loser) = (cells.agent(1, 0), cells.agent(1, 0));
+    let txn = cells.begin(loser, Mode::Update);
+    cells.read(loser, txn, "x").unwrap();
+    cells.0.link(loser).deaf_until = cells.0.now() + ms(1000);
+    cells.increment(winner).unwrap();
+    cells.run(ms(50));
+
+    cells.0.cut_off(0, cells.0.now() + ms(200));
+    let (core, now) = cells.0.act(loser);
+    core.write(txn, "x".into(), Some("1".into()));
+    assert!(core.commit(now, txn).is_pending());
+    cells.run(ms(150));
+    assert_eq!(cells.0.cell(0).unwrap().status().rejected, 1);
+    let (core, now) = cells.0.act(loser);
+    assert!(core.commit(now, txn).is_pending());
+    assert_eq!(cells.commit(loser, txn, &[], 0).unwrap_err().kind(), ErrorKind::Conflict);
+}
+
 #[test]
 fn a_cell_that_falls_behind_the_log_loads_anew() {
     let mut cells = Cells::new("immediate", Some(2));
