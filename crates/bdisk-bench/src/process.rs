@@ -20,9 +20,11 @@ pub(crate) struct Process {
 }
 
 impl Process {
-    /// Starts a program whose output is JSON Lines.
+    /// Starts a program whose output is JSON Lines. A server must not fill the store that the user has exported.
     pub(crate) fn piped(command: &mut Command) -> Result<Self> {
-        Self::spawn(command.stdout(Stdio::piped()).env("BDISK_LOG", "error"))
+        Self::spawn(
+            command.stdout(Stdio::piped()).env("BDISK_LOG", "error").env_remove("BDISK_STORE"),
+        )
     }
 
     /// Starts a peer, and waits until it listens.

@@ -32,6 +32,7 @@ const SETTINGS: &str = "
     set statement_timeout = 0;
     set tcp_keepalives_idle = 1;
     set tcp_keepalives_interval = 1;
+    set plan_cache_mode = force_generic_plan;
     set enable_seqscan = off;
     set jit = off";
 
