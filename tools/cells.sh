@@ -46,4 +46,6 @@ ip address add "$database/24" dev br0
 "${unprivileged[@]}" initdb postgres -U bdisk -A scram-sha-256 --pwfile <(echo $password) --no-sync >postgres.log
 echo 'hostssl all all 192.0.2.0/24 scram-sha-256' >>postgres/pg_hba.conf
 make_certificates 2>>postgres.log
+# SIGKILL would leave its shared memory behind.
+trap '[ -z "${pid[postgres]:-}" ] || stop postgres QUIT || true; clean_up' EXIT
 start_postgres
