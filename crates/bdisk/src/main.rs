@@ -18,8 +18,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-/// It packs values more tightly than the system's and asks for huge pages, which a large replica needs: its lookups
-/// are mostly misses of the cache and the TLB.
+/// It is quicker than glibc's and packs values more tightly. Huge pages are off: they cost a large mirror 24 MiB.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
