@@ -87,6 +87,18 @@ impl Process {
         Ok(())
     }
 
+    /// Keeps its main thread to one core, and returns which.
+    pub(crate) async fn pin(&self) -> Result<String> {
+        let status = self.proc("status")?;
+        let allowed = status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:"));
+        let core =
+            allowed.and_then(|list| list.trim().split([',', '-']).next()).context("no cores")?;
+        let mut taskset = Command::new("taskset");
+        let output = taskset.args(["-pc", core, &self.id()?.to_string()]).output().await;
+        ensure!(output.is_ok_and(|output| output.status.success()), "cannot run taskset");
+        Ok(core.into())
+    }
+
     fn id(&self) -> Result<u32> {
         self.child.id().context("the process has ended")
     }

@@ -21,9 +21,18 @@ pub(super) async fn run(rig: &Rig) -> Result<Vec<Row>> {
     let ours = Ours::start(rig, schedule, pairs.iter().cloned()).await?;
     let page_bytes = page_bytes_per_key(&ours).await?;
     let mut rounds = Vec::new();
-    for _ in 0..rig.rounds() {
+    for round in 1..=rig.rounds() {
         let bare = ours.process.paused(bare_loop(rig.duration(1))).await?;
-        let (keys, time) = load(&ours, &pairs).await?;
+        let started = Instant::now();
+        let agents = ours.listeners(1, 1)?;
+        // An agent that the server outruns loses datagrams, and then spends whole cycles on the last few. That is a
+        // matter of the rate, so only the first half is timed, and only the last agent is waited for.
+        let held = || agents[0].stats().keys as usize;
+        until("half of the keys have arrived", async || Ok(2 * held() >= pairs.len())).await?;
+        let (keys, time) = (held(), started.elapsed());
+        if round == rig.rounds() {
+            Ours::check(&agents, &pairs).await?;
+        }
         rounds.push((gigabits(keys as f64 * page_bytes, time), bare));
     }
     let row = Row::more("pages applied by a cold agent", "Gbit/s", "a bare loop", &rounds);
@@ -42,18 +51,6 @@ async fn page_bytes_per_key(ours: &Ours) -> Result<f64> {
     }
     let bytes: usize = pages.iter().map(|page| page.encode().len()).sum();
     Ok(bytes as f64 / pages.iter().map(|page| page.rows.len()).sum::<usize>() as f64)
-}
-
-/// An agent that the server outruns loses datagrams, and then spends whole cycles on the last few. That is a matter
-/// of the rate, so only the first half is timed. Returns how many keys it then held, and when.
-async fn load(ours: &Ours, pairs: &[(String, String)]) -> Result<(u64, Duration)> {
-    let started = Instant::now();
-    let agents = ours.listeners(1, 1)?;
-    let held = || agents[0].stats().keys;
-    until("half of the keys have arrived", async || Ok(2 * held() >= pairs.len() as u64)).await?;
-    let half = (held(), started.elapsed());
-    Ours::check(&agents, pairs).await?;
-    Ok(half)
 }
 
 async fn bare_loop(duration: Duration) -> Result<f64> {

@@ -7,7 +7,7 @@ use bdisk_agent::{Agent, Entry, Error};
 use tokio::task::JoinSet;
 
 use crate::rig::Rig;
-use crate::servers::{Ours, Redis, redis_benchmark};
+use crate::servers::{Ours, Redis, RedisBenchmark};
 use crate::{Row, data};
 
 const WRITERS: usize = 50;
@@ -26,7 +26,7 @@ pub(super) async fn run(rig: &Rig) -> Result<Vec<Row>> {
         total += commits;
         for (rounds, option) in [(&mut rounds, "-c"), (&mut pipelined, "-c 1 -P")] {
             let incr = format!("{option} {WRITERS} INCR key:__rand_int__");
-            let peer = redis_benchmark(redis.port, duration, keys, &incr);
+            let peer = RedisBenchmark::new(redis.port, keys, &incr).rate(duration);
             rounds.push((rate, ours.process.paused(peer).await?));
         }
     }

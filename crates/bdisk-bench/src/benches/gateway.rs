@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 
 use crate::rig::{Rig, free_port};
-use crate::servers::{Client, Ours, Redis, redis_benchmark};
+use crate::servers::{Client, Ours, Redis, RedisBenchmark};
 use crate::{Row, data};
 
 pub(super) async fn run(rig: &Rig) -> Result<Vec<Row>> {
@@ -27,8 +27,8 @@ pub(super) async fn run(rig: &Rig) -> Result<Vec<Row>> {
     for (measure, args) in [("GET", "-t get"), ("GET with -P 32", "-t get -P 32")] {
         let mut rounds = Vec::new();
         for _ in 0..rig.rounds() {
-            let gateway = redis_benchmark(port, duration, keys, args).await?;
-            let peer = redis_benchmark(redis.port, duration, keys, args);
+            let gateway = RedisBenchmark::new(port, keys, args).rate(duration).await?;
+            let peer = RedisBenchmark::new(redis.port, keys, args).rate(duration);
             rounds.push((gateway, ours.process.paused(peer).await?));
         }
         let row = Row::more(measure, "/s", "redis", &rounds).target(1.0);

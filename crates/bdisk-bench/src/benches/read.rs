@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use bdisk_agent::Agent;
 
 use crate::rig::Rig;
-use crate::servers::{Ours, Redis, redis_benchmark};
+use crate::servers::{Ours, Redis, RedisBenchmark};
 use crate::{Row, data};
 
 const KEYS_PER_READ: usize = 4;
@@ -24,13 +24,24 @@ pub(super) async fn run(rig: &Rig) -> Result<Vec<Row>> {
     let mut rounds = Vec::new();
     for _ in 0..rig.rounds() {
         let local = read(&agent, keys, duration).await?;
-        let peer = redis_benchmark(redis.port, duration, keys, &mget);
+        let peer = RedisBenchmark::new(redis.port, keys, &mget).rate(duration);
         rounds.push((local, ours.process.paused(peer).await?));
     }
+    // A round trip is mostly wake-ups, and those can be cheaper within one core.
+    let (core, mut pinned) = (redis.process.pin().await?, Vec::new());
+    for &(local, _) in &rounds {
+        let peer =
+            RedisBenchmark { core: Some(&core), ..RedisBenchmark::new(redis.port, keys, &mget) };
+        pinned.push((local, ours.process.paused(peer.rate(duration)).await?));
+    }
     ensure!(redis.info("stats", "keyspace_misses").await? == "0", "Redis lacked keys");
-    let row = Row::more("read-only transactions of 4 keys", "/s", "redis", &rounds).target(30.0);
+
+    let measure = "read-only transactions of 4 keys";
+    let arrangement = "one thread on a mirror in its process; redis-benchmark on one connection";
     Ok(vec![
-        row.arranged("one thread on a mirror in its process; redis-benchmark on one connection"),
+        Row::more(measure, "/s", "redis", &rounds).target(30.0).arranged(arrangement),
+        Row::more(&format!("{measure}, against a pinned Redis"), "/s", "redis", &pinned)
+            .arranged(format!("{arrangement}, on the same core as Redis")),
     ])
 }
 

@@ -11,8 +11,8 @@ use crate::{Row, data};
 
 /// Nothing tells the server how fast its agents are, so the rate is the operator's to choose. These are about what
 /// two cores can take.
-const SHARED_SOCKET_MBIT: u32 = 400;
-const OWN_SOCKETS_MBIT: u32 = 150;
+const SHARED_SOCKET_MBIT: u32 = 300;
+const OWN_SOCKETS_MBIT: u32 = 100;
 
 pub(super) async fn run(rig: &Rig) -> Result<Vec<Row>> {
     let pairs: Vec<_> = data::pairs(rig.keys(200_000)).collect();

@@ -6,4 +6,4 @@ mod redis;
 
 pub(crate) use ours::{Ours, SHARED_SOCKETS};
 pub(crate) use pubsub::PubSub;
-pub(crate) use redis::{Client, Redis, redis_benchmark};
+pub(crate) use redis::{Client, Redis, RedisBenchmark};

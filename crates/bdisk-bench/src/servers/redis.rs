@@ -89,36 +89,49 @@ pub(super) fn command(words: &[impl AsRef<str>]) -> String {
     format!("*{}\r\n{}", words.len(), bulk.collect::<String>())
 }
 
-/// Requests a second over about `duration`, as Redis's own client measures them. It fails on an error reply.
-pub(crate) async fn redis_benchmark(
-    port: u16,
-    duration: Duration,
-    keys: usize,
-    args: &str,
-) -> Result<f64> {
-    // It takes a number of requests, not a time. The runs that find the number also warm the server up.
-    let mut requests = 1600;
-    loop {
-        let rate = run_requests(port, requests, keys, args).await?;
-        let wanted = (rate * duration.as_secs_f64()) as usize;
-        if wanted < 2 * requests {
-            return Ok(rate);
-        }
-        requests = wanted.min(20 * requests);
-    }
+/// Redis's own client. It fails on an error reply.
+pub(crate) struct RedisBenchmark<'a> {
+    pub(crate) port: u16,
+    pub(crate) keys: usize,
+    pub(crate) args: &'a str,
+    /// The core to run on, in place of the scheduler's choice.
+    pub(crate) core: Option<&'a str>,
 }
 
-async fn run_requests(port: u16, requests: usize, keys: usize, args: &str) -> Result<f64> {
-    let common = format!("--csv -h 127.0.0.1 -p {port} -n {requests} -r {keys} {args}");
-    let mut command = Command::new("redis-benchmark");
-    let output = command.args(common.split_whitespace()).kill_on_drop(true).output().await;
-    let output = output.context("cannot run redis-benchmark; install the package redis-tools")?;
-    ensure!(
-        output.status.success(),
-        "redis-benchmark failed: {}",
-        String::from_utf8_lossy(&output.stderr)
-    );
-    let csv = String::from_utf8(output.stdout)?;
-    let rate = csv.lines().last().and_then(|row| row.split("\",\"").nth(1)?.parse().ok());
-    rate.with_context(|| format!("redis-benchmark printed {csv:?}"))
+impl<'a> RedisBenchmark<'a> {
+    pub(crate) fn new(port: u16, keys: usize, args: &'a str) -> Self {
+        Self { port, keys, args, core: None }
+    }
+
+    /// Requests a second, over about `duration`.
+    pub(crate) async fn rate(self, duration: Duration) -> Result<f64> {
+        // It takes a number of requests, not a time. The runs that find the number also warm the server up.
+        let mut requests = 1600;
+        loop {
+            let rate = self.run(requests).await?;
+            let wanted = (rate * duration.as_secs_f64()) as usize;
+            if wanted < 2 * requests {
+                return Ok(rate);
+            }
+            requests = wanted.min(20 * requests);
+        }
+    }
+
+    async fn run(&self, requests: usize) -> Result<f64> {
+        let Self { port, keys, args, core } = self;
+        let common = format!("--csv -h 127.0.0.1 -p {port} -n {requests} -r {keys} {args}");
+        let mut command = Command::new(core.map_or("redis-benchmark", |_| "taskset"));
+        command.args(core.iter().flat_map(|core| ["-c", core, "redis-benchmark"]));
+        let output = command.args(common.split_whitespace()).kill_on_drop(true).output().await;
+        let output =
+            output.context("cannot run redis-benchmark; install the package redis-tools")?;
+        ensure!(
+            output.status.success(),
+            "redis-benchmark failed: {}",
+            String::from_utf8_lossy(&output.stderr)
+        );
+        let csv = String::from_utf8(output.stdout)?;
+        let rate = csv.lines().last().and_then(|row| row.split("\",\"").nth(1)?.parse().ok());
+        rate.with_context(|| format!("redis-benchmark printed {csv:?}"))
+    }
 }
