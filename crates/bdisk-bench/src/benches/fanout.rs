@@ -79,8 +79,10 @@ pub(super) async fn run(rig: &Rig) -> Result<Vec<Row>> {
 
     let mut best = None;
     for rate in RATES_MBIT {
-        // Readers may be 100 ms behind, so updates can share a report, and its signature.
-        ours.restart(&format!("rate = \"{rate}mbit\"\nreports = \"25ms\"")).await?;
+        // Readers may be 100 ms behind, so updates can share a report, and its signature. Writes that read nothing
+        // are never dated back, so the seal need not trail.
+        ours.restart(&format!("rate = \"{rate}mbit\"\nreports = \"25ms\"\nseal_lag = \"0ms\""))
+            .await?;
         let mut rounds = Vec::new();
         while rounds.len() < rig.rounds() {
             let (cost, lag) = broadcast(&ours, &writer, &listeners, load).await?;
