@@ -17,7 +17,7 @@ use crate::{Row, data};
 const KEYS: usize = 1000;
 const TICK: Duration = Duration::from_millis(5);
 const LAG_MS: f64 = 100.0;
-const RATES_MBIT: [u32; 11] = [3, 4, 5, 6, 8, 10, 14, 20, 30, 50, 100];
+const RATES_MBIT: [u32; 8] = [4, 5, 6, 8, 12, 20, 40, 100];
 /// The most that an acknowledgement takes, as a TLS record of its own.
 const ANSWER_BYTES: f64 = 48.0;
 
@@ -83,16 +83,15 @@ pub(super) async fn run(rig: &Rig) -> Result<Vec<Row>> {
         // are never dated back, so the seal need not trail.
         ours.restart(&format!("rate = \"{rate}mbit\"\nreports = \"25ms\"\nseal_lag = \"0ms\""))
             .await?;
-        let mut rounds = Vec::new();
-        while rounds.len() < rig.rounds() {
+        // As everywhere, the median round decides.
+        let (mut rounds, mut late) = (Vec::new(), 0);
+        while rounds.len() < rig.rounds() && 2 * late < rig.rounds() {
             let (cost, lag) = broadcast(&ours, &writer, &listeners, load).await?;
             tracing::info!("at {rate}mbit, 99% of the time readers are within {lag:.0} ms");
-            if lag > lag_ms {
-                break;
-            }
+            late += usize::from(lag > lag_ms);
             rounds.push(cost);
         }
-        if rounds.len() == rig.rounds() {
+        if 2 * late < rig.rounds() {
             best = Some((rate, rounds));
             break;
         }

@@ -49,8 +49,12 @@ async fn broadcast(ours: &Ours, writer: &Agent, readers: usize, updates: usize) 
     let key = data::key(0);
     writer.delete(&key).await?;
     let mut sightings = Sightings::new();
+    let mut agents = Vec::new();
     for _ in 0..readers {
-        let (reader, key) = (ours.agent()?.listen_only().mirror("").connect().await?, key.clone());
+        agents.push(ours.agent()?.listen_only().mirror("").connect().await?);
+    }
+    for reader in agents {
+        let key = key.clone();
         let mut watch = reader.watch("")?;
         while !matches!(watch.next().await, Event::Changes(_)) {}
         sightings.spawn(async move {
