@@ -80,10 +80,11 @@ impl Core {
     }
 
     /// Ends the catching up once the feed has reached the first stamp that was heard, by reports or by a reload.
+    /// That may have been an old page's, so the feed must also have reached the first new report.
     pub(super) fn end_catching_up(&mut self, now: Time) {
         let Some(catching_up) = &mut self.source.catching_up else { return };
         let position = self.source.feed.position();
-        if position >= catching_up.goal {
+        if position >= catching_up.goal && self.source.feed.live_stamp().is_some() {
             self.source.catching_up = None;
         } else if position > catching_up.reached {
             (catching_up.reached, catching_up.since) = (position, now);
