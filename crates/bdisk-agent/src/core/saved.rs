@@ -29,6 +29,13 @@ pub(super) struct CatchingUp {
     since: Time,
 }
 
+impl CatchingUp {
+    /// Whether a feed at `position` has a stamp that was heard, and not only the saved one.
+    pub(super) fn has_heard_stamp(&self, position: Position) -> bool {
+        position >= self.goal
+    }
+}
+
 impl Saved {
     /// What [`Core::progress`] was when this was saved.
     pub(crate) fn progress(&self) -> (u64, u64) {

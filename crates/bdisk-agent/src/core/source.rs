@@ -74,7 +74,10 @@ impl Source {
     }
 
     fn stamp(&self) -> Option<&Stamp> {
-        self.feed.stamp().filter(|_| self.catching_up.is_none())
+        let is_heard = |stamp: &&Stamp| {
+            self.catching_up.as_ref().is_none_or(|c| c.has_heard_stamp(stamp.position))
+        };
+        self.feed.stamp().filter(is_heard)
     }
 
     /// When the replica goes stale if nothing more is heard, unless it is already.
