@@ -38,7 +38,7 @@ pub(super) struct Source {
     pub(super) moved_with: Position,
     /// Why datagrams that seem to be ours are of no use, if so.
     pub(super) obstacle: Option<&'static str>,
-    /// While saved mirrors catch up, it is as if nothing was heard.
+    /// While saved mirrors catch up, nothing is served.
     pub(super) catching_up: Option<CatchingUp>,
 }
 
