@@ -37,6 +37,22 @@ impl Error {
         Self { message: format!("cannot use the store {url}: {cause}"), bad_input }
     }
 
+    /// For the embedded store of the directory `data`.
+    pub(crate) fn in_store(data: &Path, cause: &io::Error) -> Self {
+        let data = data.display();
+        match cause.kind() {
+            io::ErrorKind::InvalidData => Self::bad_input(format!(
+                "the store in {data} is damaged and may lack acknowledged commits: {cause}. Nothing was changed. \
+                 Run `bdisk repair --data {data}`, which keeps what can be read and says what is lost, \
+                 or restore a backup"
+            )),
+            kind => Self {
+                message: format!("cannot open the store in {data}: {cause}"),
+                bad_input: kind == io::ErrorKind::Unsupported,
+            },
+        }
+    }
+
     /// Whether an argument or a file is at fault, rather than the machine.
     pub fn is_bad_input(&self) -> bool {
         self.bad_input

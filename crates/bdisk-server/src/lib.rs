@@ -19,6 +19,7 @@ mod engine;
 mod error;
 mod keeper;
 mod keyring;
+pub mod repair;
 mod server;
 mod shared;
 mod status;

@@ -2,7 +2,7 @@
 
 #[cfg(test)]
 mod contract;
-mod embedded;
+pub(crate) mod embedded;
 pub(crate) mod postgres;
 
 use std::io;

@@ -13,6 +13,7 @@ mod get;
 mod import;
 mod offline;
 mod put;
+mod repair;
 mod restore;
 mod scan;
 mod schedule;
@@ -56,6 +57,8 @@ pub(crate) enum Command {
     Backup(backup::Args),
     /// Make a database from a backup, in a data directory or PostgreSQL
     Restore(restore::Args),
+    /// Keep what can be read of a damaged database, and say what is lost
+    Repair(repair::Args),
     /// Describe the server, or what can be heard of it
     Status(status::Args),
     /// Issue, list and revoke tickets on a running server
@@ -100,6 +103,7 @@ impl Command {
             Self::Status(args) => block_on(status::run(args, out)),
             Self::Ticket(args) => block_on(ticket::run(args, out)),
             Self::Restore(args) => restore::run(args, out),
+            Self::Repair(args) => repair::run(args, out),
             Self::Completions(args) => completions::run(args, out),
             Self::Export(args) => block_on(export::run(args, out)),
             Self::Import(args) => import::run(args, out),

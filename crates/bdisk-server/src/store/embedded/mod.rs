@@ -6,12 +6,25 @@
 //! | --- | --- |
 //! | `k`, the key | [`Stored`] |
 //! | `m` | [`Meta`] |
+//! | `n` | [`Count`] |
 //! | `r`, the position modulo [`RECEIPTS_KEPT`], 4 bytes | [`Receipt`] |
 //! | `x`, the name | the value of a [`Record`](super::Record) |
+//!
+//! fjall takes any damage to a journal for a torn write, cuts the file there and opens. So it gets to see a store only
+//! after a [`Survey`] has found it whole.
+
+mod disk;
+mod journal;
+mod loss;
+mod mark;
+mod salvage;
+mod survey;
+mod tables;
 
 use std::collections::BTreeMap;
+use std::fs::File;
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use bdisk_wire::uplink::Point;
 use bdisk_wire::{Blob, encode};
@@ -19,10 +32,15 @@ use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode, Readable};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+pub use self::loss::Loss;
+use self::mark::{Mark, MarkFile};
+pub(crate) use self::salvage::salvage;
+pub(crate) use self::survey::Survey;
 use super::{Batch, Books, Lineage, RECEIPTS_KEPT, Receipt, Rows, Store, Stored, decode};
 
 const ROW: &[u8] = b"k";
 const META: &[u8] = b"m";
+const COUNT: &[u8] = b"n";
 const RECEIPT: &[u8] = b"r";
 const RECORD: &[u8] = b"x";
 
@@ -32,6 +50,8 @@ const MEMTABLE_BYTES: u64 = 16 << 20;
 /// The least that fjall allows. The journal is replayed at every start.
 const JOURNAL_BYTES: u64 = 64 << 20;
 const ROWS_PER_BULK_WRITE: usize = 4096;
+/// How much of the damage an error names.
+const DAMAGE_NAMED: usize = 3;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 struct Meta {
@@ -39,14 +59,53 @@ struct Meta {
     last: Point,
 }
 
+/// Written with every batch, so that a missing one shows.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct Count {
+    /// With this one.
+    batches: u64,
+    /// Whether the store has a [`Mark`], as it does from its first start on.
+    has_mark: bool,
+}
+
+/// Where a store is.
+pub(crate) struct Files {
+    /// The directory of fjall.
+    pub(crate) store: PathBuf,
+    /// Beside it, so that it outlasts whatever befalls the whole of that directory.
+    pub(crate) mark: PathBuf,
+}
+
 pub(crate) struct Embedded {
     database: Database,
     keyspace: Keyspace,
     lineage: Mutex<Option<Lineage>>,
+    batches: Mutex<u64>,
+    /// `None` while the store is made.
+    mark: Option<MarkFile>,
 }
 
 impl Embedded {
-    pub(crate) fn open(path: &Path) -> io::Result<Self> {
+    /// Fails with `InvalidData`, and changes nothing, if the store may lack an acknowledged batch.
+    pub(crate) fn open(files: &Files) -> io::Result<Self> {
+        let Survey { mut damage, torn, epoch, .. } = Survey::of(files)?;
+        if !damage.is_empty() {
+            damage.truncate(DAMAGE_NAMED);
+            return Err(io::Error::new(io::ErrorKind::InvalidData, damage.join("; ")));
+        }
+        // fjall cuts off some torn writes by itself, but fails at others.
+        for (journal, whole_bytes) in torn {
+            tracing::warn!("dropping an unfinished write at the end of {}", journal.display());
+            let journal = File::options().write(true).open(journal)?;
+            journal.set_len(whole_bytes)?;
+            journal.sync_all()?;
+        }
+        // It fails too without this file, which holds nothing.
+        File::options().append(true).create(true).open(files.store.join("lock"))?;
+        Self::open_unchecked(&files.store, Some(MarkFile::open(&files.mark, epoch)?))
+    }
+
+    fn open_unchecked(path: &Path, mark: Option<MarkFile>) -> io::Result<Self> {
         let database = Database::builder(path)
             .cache_size(CACHE_BYTES)
             .max_journaling_size(JOURNAL_BYTES)
@@ -54,33 +113,49 @@ impl Embedded {
             .map_err(plain)?;
         let options = || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES);
         let keyspace = database.keyspace("bdisk", options).map_err(plain)?;
-        Ok(Self { database, keyspace, lineage: Mutex::new(None) })
+        let count = keyspace.get(COUNT).map_err(plain)?.map(|bytes| decode::<Count>(&bytes));
+        let batches = Mutex::new(count.transpose()?.map_or(0, |count| count.batches));
+        Ok(Self { database, keyspace, lineage: Mutex::new(None), batches, mark })
     }
 
-    /// Fills a new store. It is usable only once this has returned.
+    /// Makes a store in an empty directory. It is usable only once this has returned.
     pub(crate) fn create(
-        &self,
+        path: &Path,
         epoch: u64,
         last: Point,
         mut rows: impl Iterator<Item = io::Result<(Blob, Stored)>>,
     ) -> io::Result<()> {
+        let store = Self::open_unchecked(path, None)?;
         loop {
-            let mut batch = self.database.batch();
+            let mut batch = store.database.batch();
             for row in rows.by_ref().take(ROWS_PER_BULK_WRITE) {
                 let (key, stored) = row?;
-                batch.insert(&self.keyspace, [ROW, &key].concat(), encode(&stored));
+                batch.insert(&store.keyspace, [ROW, &key].concat(), encode(&stored));
             }
             if batch.is_empty() {
-                return self.finish(batch, Meta { lineage: Lineage { epoch, run: 0 }, last });
+                return store.finish(batch, Meta { lineage: Lineage { epoch, run: 0 }, last });
             }
+            store.count(&mut batch);
             batch.commit().map_err(plain)?;
         }
     }
 
-    /// Syncs the journal, and with it whatever was written before.
+    /// Gives the batch its number, and returns that.
+    fn count(&self, batch: &mut fjall::OwnedWriteBatch) -> u64 {
+        let mut batches = self.batches.lock();
+        *batches += 1;
+        let count = Count { batches: *batches, has_mark: self.mark.is_some() };
+        batch.insert(&self.keyspace, COUNT, encode(&count));
+        count.batches
+    }
+
+    /// Syncs the journal, and with it whatever was written before. Then moves the mark.
     fn finish(&self, mut batch: fjall::OwnedWriteBatch, meta: Meta) -> io::Result<()> {
         batch.insert(&self.keyspace, META, encode(&meta));
-        batch.durability(Some(PersistMode::SyncData)).commit().map_err(plain)
+        let batches = self.count(&mut batch);
+        batch.durability(Some(PersistMode::SyncData)).commit().map_err(plain)?;
+        let mark = Mark { epoch: meta.lineage.epoch, last: meta.last, batches };
+        self.mark.as_ref().map_or(Ok(()), |file| file.write(mark))
     }
 
     fn meta(&self, snapshot: &fjall::Snapshot) -> io::Result<Meta> {
@@ -170,12 +245,14 @@ mod tests {
 
         fn create(epoch: u64, last: Point, rows: Vec<(Blob, Stored)>) -> Self {
             let dir = tempfile::tempdir().unwrap();
-            dir.open().create(epoch, last, rows.into_iter().map(Ok)).unwrap();
+            Embedded::create(&dir.path().join("store"), epoch, last, rows.into_iter().map(Ok))
+                .unwrap();
             dir
         }
 
         fn open(&self) -> Embedded {
-            Embedded::open(self.path()).unwrap()
+            let (store, mark) = (self.path().join("store"), self.path().join("mark"));
+            Embedded::open(&Files { store, mark }).unwrap()
         }
     }
 

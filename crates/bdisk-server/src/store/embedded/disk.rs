@@ -1,0 +1,88 @@
+//! Reading files that may be missing, or on a failing disk.
+
+use std::fs::{self, File};
+use std::io::{self, Read, Seek, SeekFrom};
+use std::path::{Path, PathBuf};
+
+const PAGE_BYTES: usize = 4096;
+/// Stands for what the disk cannot read. Zeros would pass for the unused end of a journal.
+const UNREADABLE: u8 = 0xff;
+
+/// The whole file, or `None` if it is missing.
+pub(super) fn read(path: &Path) -> io::Result<Option<Vec<u8>>> {
+    let mut file = match File::open(path) {
+        Ok(file) => file,
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        Err(error) => return Err(in_file(path, &error)),
+    };
+    let len = file.metadata()?.len() as usize;
+    read_pages(&mut file, len).map(Some).map_err(|error| in_file(path, &error))
+}
+
+fn read_pages(file: &mut (impl Read + Seek), len: usize) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![0; len];
+    if file.read_exact(&mut bytes).is_err() {
+        for (index, page) in bytes.chunks_mut(PAGE_BYTES).enumerate() {
+            file.seek(SeekFrom::Start((index * PAGE_BYTES) as u64))?;
+            if file.read_exact(page).is_err() {
+                page.fill(UNREADABLE);
+            }
+        }
+    }
+    Ok(bytes)
+}
+
+/// The files in `dir` whose name is a number and `suffix`, in the order of their numbers.
+pub(super) fn numbered(dir: &Path, suffix: &str) -> io::Result<Vec<(u64, PathBuf)>> {
+    let entries = match fs::read_dir(dir) {
+        Ok(entries) => entries,
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+        Err(error) => return Err(in_file(dir, &error)),
+    };
+    let mut files = Vec::new();
+    for entry in entries {
+        let entry = entry?;
+        let name = entry.file_name();
+        let number = name.to_str().and_then(|name| name.strip_suffix(suffix)?.parse().ok());
+        files.extend(number.map(|number| (number, entry.path())));
+    }
+    files.sort_unstable();
+    Ok(files)
+}
+
+fn in_file(path: &Path, error: &io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("{}: {error}", path.display()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Three pages of sevens, of which the second cannot be read.
+    struct BadSector(u64);
+
+    impl Read for BadSector {
+        fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+            if self.0 == PAGE_BYTES as u64 {
+                return Err(io::Error::other("input/output error"));
+            }
+            buffer[..PAGE_BYTES].fill(7);
+            self.0 += PAGE_BYTES as u64;
+            Ok(PAGE_BYTES)
+        }
+    }
+
+    impl Seek for BadSector {
+        fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+            let SeekFrom::Start(to) = to else { unimplemented!() };
+            self.0 = to;
+            Ok(to)
+        }
+    }
+
+    #[test]
+    fn the_pages_around_a_bad_sector_are_read() {
+        let bytes = read_pages(&mut BadSector(0), 3 * PAGE_BYTES).unwrap();
+        assert!(bytes == [7, UNREADABLE, 7].map(|byte| [byte; PAGE_BYTES]).concat());
+    }
+}
