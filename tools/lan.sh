@@ -22,7 +22,7 @@ declare -A pid
 clean_up() {
     # The shell would report each death.
     { kill -KILL "${pid[@]}"; wait; } 2>/dev/null || true
-    umount "$work"/*.net || true
+    umount "$work"/*.net 2>/dev/null || true
     rm -rf "$work"
 }
 trap clean_up EXIT

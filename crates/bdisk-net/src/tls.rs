@@ -7,14 +7,17 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io};
 
-use rustls::client::Resumption;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{Resumption, WantsClientCert};
 use rustls::crypto::{self, CryptoProvider, WebPkiSupportedAlgorithms};
-use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime};
-use rustls::server::NoServerSessionStorage;
+use rustls::pki_types::{
+    CertificateDer, PrivatePkcs8KeyDer, ServerName, SubjectPublicKeyInfoDer, UnixTime,
+};
+use rustls::server::{NoServerSessionStorage, ParsedCertificate};
 use rustls::version::TLS13;
 use rustls::{
-    CertificateError, ClientConfig, DigitallySignedStruct, ServerConfig, SignatureScheme,
+    CertificateError, ClientConfig, ConfigBuilder, DigitallySignedStruct, ServerConfig,
+    SignatureScheme,
 };
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpStream;
@@ -132,15 +135,20 @@ pub async fn connect(
 }
 
 fn connector(certificate_sha256: [u8; 32]) -> Result<TlsConnector, rustls::Error> {
-    let provider = provider();
-    let pin = Pinned { certificate_sha256, algorithms: provider.signature_verification_algorithms };
-    let mut config = ClientConfig::builder_with_provider(provider)
-        .with_protocol_versions(&[&TLS13])?
-        .dangerous()
-        .with_custom_certificate_verifier(Arc::new(pin))
-        .with_no_client_auth();
+    let mut config = client_trusting(Pinned { certificate_sha256 })?.with_no_client_auth();
     config.resumption = Resumption::disabled();
     Ok(Arc::new(config).into())
+}
+
+/// Begins the configuration of a client of TLS 1.3 that accepts the servers which `trust` does.
+pub fn client_trusting(
+    trust: impl Trust,
+) -> Result<ConfigBuilder<ClientConfig, WantsClientCert>, rustls::Error> {
+    let provider = provider();
+    let verifier = Verifier { trust, algorithms: provider.signature_verification_algorithms };
+    let builder =
+        ClientConfig::builder_with_provider(provider).with_protocol_versions(&[&TLS13])?;
+    Ok(builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier)))
 }
 
 /// Named outright, since a program that embeds an agent may have another default, or none.
@@ -173,27 +181,62 @@ fn sha256(bytes: &[u8]) -> [u8; 32] {
     hash
 }
 
+/// Which certificates a client accepts. The handshake then proves that the server has the certificate's key.
+pub trait Trust: fmt::Debug + Send + Sync + 'static {
+    /// Fails unless the server may show this certificate.
+    fn check(
+        &self,
+        certificate: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        now: UnixTime,
+    ) -> Result<(), rustls::Error>;
+
+    /// The key in a certificate that has passed.
+    fn public_key(
+        &self,
+        certificate: &CertificateDer<'_>,
+    ) -> Result<SubjectPublicKeyInfoDer<'static>, rustls::Error> {
+        Ok(ParsedCertificate::try_from(certificate)?.subject_public_key_info())
+    }
+}
+
 /// Trusts one certificate, whatever its names and dates: a handheld's clock may be years out.
 #[derive(Debug)]
 struct Pinned {
     certificate_sha256: [u8; 32],
-    algorithms: WebPkiSupportedAlgorithms,
 }
 
-impl ServerCertVerifier for Pinned {
-    fn verify_server_cert(
+impl Trust for Pinned {
+    fn check(
         &self,
         certificate: &CertificateDer<'_>,
         _intermediates: &[CertificateDer<'_>],
-        _name: &ServerName<'_>,
-        _ocsp_response: &[u8],
         _now: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
+    ) -> Result<(), rustls::Error> {
         if sha256(certificate) == self.certificate_sha256 {
-            Ok(ServerCertVerified::assertion())
+            Ok(())
         } else {
             Err(CertificateError::ApplicationVerificationFailure.into())
         }
+    }
+}
+
+#[derive(Debug)]
+struct Verifier<T> {
+    trust: T,
+    algorithms: WebPkiSupportedAlgorithms,
+}
+
+impl<T: Trust> ServerCertVerifier for Verifier<T> {
+    fn verify_server_cert(
+        &self,
+        certificate: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        _name: &ServerName<'_>,
+        _ocsp_response: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        self.trust.check(certificate, intermediates, now).map(|()| ServerCertVerified::assertion())
     }
 
     fn verify_tls12_signature(
@@ -212,7 +255,8 @@ impl ServerCertVerifier for Pinned {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        crypto::verify_tls13_signature(message, certificate, signature, &self.algorithms)
+        let key = self.trust.public_key(certificate)?;
+        crypto::verify_tls13_signature_with_raw_key(message, &key, signature, &self.algorithms)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {

@@ -49,8 +49,8 @@ pub(crate) enum Input {
     News,
     /// The result of a look at it, and where commits go unless this server leads.
     Found(Box<Finding>, Route),
-    /// It cannot be reached, until the next result.
-    StoreAway(String),
+    /// Why it takes no commits, or `None` when it does again.
+    StoreAway(Option<String>),
     /// It has not confirmed a batch.
     Resign,
     /// It no longer holds what this server has aired.
@@ -241,10 +241,9 @@ impl Engine {
             Input::News => self.core.hear_of_news(),
             Input::Found(finding, route) => {
                 self.core.found(now, *finding);
-                self.store_error = None;
                 self.stand(route);
             }
-            Input::StoreAway(cause) => self.store_error = Some(cause),
+            Input::StoreAway(cause) => self.store_error = cause,
             Input::Resign => {
                 self.core.resign(now);
                 self.stand(Route::Unknown);

@@ -16,7 +16,7 @@ use crate::data_dir::DataDir;
 use crate::engine::{Clock, Input, Route};
 use crate::keyring::Roster;
 use crate::shared::{Shared, Snapshots};
-use crate::store::postgres::Membership;
+use crate::store::postgres::{Alarm, Membership};
 use crate::store::{Batch, Embedded, Look, Store};
 use crate::uplink::Asker;
 use crate::{Config, Error};
@@ -52,7 +52,8 @@ pub(crate) fn open(
     dir.check_for_cell()?;
     let peer_address = config.peer_address.unwrap_or(cell.uplink);
     let Config { protocol, log_bytes, .. } = *config;
-    let membership = Membership { url, cell, peer_address, protocol, log_bytes };
+    let alarm = Alarm::new(&url);
+    let membership = Membership { url, cell, peer_address, protocol, log_bytes, alarm };
     let (keeper, roster, run, snapshot) = SharedKeeper::open(membership)?;
     dir.mark_as_cell()?;
     let core = Core::follower(clock.now(), &run, config.schedule.clone(), snapshot);

@@ -23,6 +23,9 @@ const BID_INTERVAL: Duration = Duration::from_millis(50);
 /// How long a follower that is behind leaves a vacant lead to one that is not.
 const COURTESY: Duration = Duration::from_millis(500);
 
+/// A cell that had its groups most likely finds them held by its own last session.
+const GROUPS_HELD: &str = "PostgreSQL has not yet ended this cell's last session, or a cell that started \
+    meanwhile has its addresses; pg_locks shows who holds the advisory locks";
 const LOST_COMMITS: &str = "has lost commits that were acknowledged, as a failover without synchronous commit \
     does; stop every cell, and restore a backup of it to begin a new epoch";
 
@@ -77,7 +80,7 @@ impl SharedKeeper {
             postgres::create(&url, &keyring, epoch, Default::default(), rows)?;
             let member = join_at_start(&membership)?;
             let (roster, number) = (member.roster()?, member.next_run()?);
-            let (term, snapshot) = load(&membership)?;
+            let (term, snapshot) = load(&membership, &member)?;
             let keeper = Self {
                 membership,
                 member: Some(member),
@@ -120,6 +123,8 @@ impl SharedKeeper {
         engine: &channel::Sender<Input>,
         shared: &Weak<Shared>,
     ) {
+        let to_engine = engine.clone();
+        self.membership.alarm.listen(move |cause| _ = to_engine.send(Input::StoreAway(cause)));
         loop {
             let errand = match &self.member {
                 Some(member) => member.wait_for(errands.recv()),
@@ -129,7 +134,7 @@ impl SharedKeeper {
                 None => Some(Input::News),
                 Some(None) => None,
                 Some(Some(Errand::Write(batch))) => Some(self.write(batch, shared)),
-                Some(Some(Errand::Look(look))) => self.persist(look, &errands, engine, shared),
+                Some(Some(Errand::Look(look))) => self.persist(look, &errands, shared),
             };
             if input.is_none_or(|input| engine.send(input).is_err()) {
                 return;
@@ -139,8 +144,9 @@ impl SharedKeeper {
 
     /// Nothing is written twice: after an error, only the log can tell what became of the batch.
     fn write(&mut self, batch: Batch, shared: &Weak<Shared>) -> Input {
-        let member = self.member.take().expect("a leader that loses its connection resigns");
-        match member.write(&batch).and_then(|()| self.share_roster(&member, shared)) {
+        let mut member = self.member.take().expect("a leader that loses its connection resigns");
+        let written = member.write(&batch).and_then(|()| self.share_roster(&member, shared));
+        match written.and_then(|()| member.check_health()) {
             Ok(()) => {
                 self.member = Some(member);
                 Input::Stored(batch)
@@ -154,22 +160,12 @@ impl SharedKeeper {
     }
 
     /// Tries a look until it has a result; `None` if the engine ends first.
-    fn persist(
-        &mut self,
-        look: Look,
-        errands: &Errands,
-        engine: &channel::Sender<Input>,
-        shared: &Weak<Shared>,
-    ) -> Option<Input> {
+    fn persist(&mut self, look: Look, errands: &Errands, shared: &Weak<Shared>) -> Option<Input> {
         let url = self.membership.url.clone();
-        let mut complaint = None;
         while !errands.is_closed() {
             let was_connected = self.member.is_some();
             match self.look(look, shared) {
-                Ok(finding) => {
-                    complaint.inspect(|_| tracing::info!("the store {url} is back"));
-                    return Some(Input::Found(Box::new(finding), self.route()));
-                }
+                Ok(finding) => return Some(Input::Found(Box::new(finding), self.route())),
                 Err(Trouble::Lasting(cause)) => {
                     return Some(Input::Abandon(format!("the store {url} {cause}")));
                 }
@@ -177,11 +173,10 @@ impl SharedKeeper {
                     tracing::debug!("lost the connection to the store: {cause}");
                 }
                 Err(Trouble::Passing(cause)) => {
-                    let cause = Error::at_store(&url, &cause).to_string();
-                    if complaint.replace(cause.clone()).is_none_or(|last| last != cause) {
-                        tracing::warn!("{cause}");
-                        _ = engine.send(Input::StoreAway(cause));
-                    }
+                    self.membership.alarm.raise(&match cause.kind() {
+                        io::ErrorKind::AddrInUse => GROUPS_HELD.into(),
+                        _ => cause.to_string(),
+                    });
                     thread::sleep(PAUSE_BEFORE_JOINING);
                 }
             }
@@ -190,10 +185,11 @@ impl SharedKeeper {
     }
 
     fn look(&mut self, look: Look, shared: &Weak<Shared>) -> Result<Finding, Trouble> {
-        let member = self.member.take().map_or_else(|| Member::join(&self.membership), Ok)?;
+        let mut member = self.member.take().map_or_else(|| Member::join(&self.membership), Ok)?;
         let news = member.read(look)?;
         self.check_epoch(news.term)?;
         self.share_roster(&member, shared)?;
+        member.check_health()?;
         let bid = match &news.tail {
             Some(tail) if tail.last.position < look.after => {
                 return Err(Trouble::Lasting(LOST_COMMITS));
@@ -218,7 +214,7 @@ impl SharedKeeper {
                      if that recurs, raise its rate or the leader's --log-size"
                 );
                 let run = self.run(member.next_run()?);
-                let (term, snapshot) = load(&self.membership)?;
+                let (term, snapshot) = load(&self.membership, &member)?;
                 self.check_epoch(term)?;
                 self.term = term;
                 Finding::Reload(run, snapshot)
@@ -290,9 +286,10 @@ fn join_at_start(membership: &Membership) -> io::Result<Member> {
     }
 }
 
-fn load(membership: &Membership) -> io::Result<(Term, Snapshot)> {
+fn load(membership: &Membership, member: &Member) -> io::Result<(Term, Snapshot)> {
     let taken_at = Clock::default().now();
     let whole = postgres::snapshot(&membership.url)?;
+    member.await_standbys()?;
     let rows = whole.rows.collect::<io::Result<_>>()?;
     Ok((whole.term, Snapshot { taken_at, last: whole.last, seal: whole.seal, rows }))
 }

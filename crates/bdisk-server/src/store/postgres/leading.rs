@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use bdisk_wire::uplink::Point;
 use bdisk_wire::{Position, Timestamp, encode};
+use futures_util::FutureExt;
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Row, Statement};
 
 use super::member::{Member, PATIENCE, run_number};
-use super::{point, signed, snapshot, unsigned};
+use super::{point, signed, snapshot, standby, unsigned};
 use crate::store::{Batch, Books, Lineage, RECEIPTS_KEPT, Receipt, Rows, Store, decode};
 
 /// What an entry of the log counts for beside its bytes, so that the size of the log bounds its rows too.
@@ -53,6 +54,7 @@ pub(super) struct Lead {
     write: Statement,
     confirm: Statement,
     advance_seal: Statement,
+    notify: Statement,
 }
 
 impl Store for Member {
@@ -62,7 +64,8 @@ impl Store for Member {
         let state = session.ask(client.query_one(BEGIN_TERM, &[&address]))?;
         let (epoch, term, last) =
             (unsigned(&state, "epoch"), unsigned(&state, "term"), point(&state));
-        session.ask(client.batch_execute("unlisten bdisk"))?;
+        session.heard.learn_of_replication(Some(last.position.0));
+        session.ask(client.batch_execute("unlisten *"))?;
 
         // Another term may have begun meanwhile. The first write then fails, before anything is answered.
         let recent = "select receipts from bdisk.receipts
@@ -87,6 +90,7 @@ impl Store for Member {
             write: session.ask(client.prepare(include_str!("write.sql")))?,
             confirm: session.ask(client.prepare(CONFIRM))?,
             advance_seal: session.ask(client.prepare(SEAL))?,
+            notify: session.ask(client.prepare("select pg_notify($1, $2)"))?,
         });
         Ok((Lineage { epoch, run: run_number(term)? }, Books { last, receipts, records }))
     }
@@ -106,6 +110,11 @@ impl Store for Member {
         };
         let answer = answer.ok_or_else(|| io::Error::other("another server has taken the lead"))?;
         *self.roster_version.lock() = unsigned(&answer, "version");
+        if batch.last.position > lead.position && answer.get("has_standbys") {
+            // The first poll sends it. Followers can do without it, so nothing waits for the answer.
+            let position = batch.last.position.0.to_string();
+            client.execute(&lead.notify, &[&standby::CHANNEL, &position]).now_or_never();
+        }
         (lead.position, lead.seal) = (batch.last.position, batch.seal);
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bdisk_net::Cell;
 use bdisk_txn::Protocol;
@@ -11,14 +11,17 @@ use parking_lot::Mutex;
 use ring::digest::{SHA256, digest};
 use tokio_postgres::Statement;
 
+use super::health::{self, Alarm, NO_STANDBY};
 use super::leading::Lead;
 use super::session::Session;
-use super::{LEADER_LOCK, StoreUrl, Term, point, roster, schema, signed, unsigned};
+use super::{LEADER_LOCK, StoreUrl, Term, point, roster, schema, signed, standby, unsigned};
 use crate::keyring::Roster;
 use crate::store::{Accepted, Look, Tail, decode};
 
 /// How long a member may be silent before PostgreSQL ends its connection, and so how long a failover can take.
 pub(super) const PATIENCE: Duration = Duration::from_secs(3);
+/// How often a member asks whether PostgreSQL is fit to take commits.
+const CHECKUP_INTERVAL: Duration = Duration::from_secs(1);
 
 /// One statement sees one moment. `$2` is how many bytes to take beyond the first entry; below zero, not even that.
 const READ: &str = "
@@ -27,7 +30,7 @@ const READ: &str = "
             select * from bdisk.log where follows >= $1 order by follows limit 1024
         ) as next
         where next.end_byte <= first.end_byte + $2 order by follows
-    ) as entries
+    ) as entries, current_setting('synchronous_standby_names') <> '' as has_standbys
     from bdisk.state cross join bdisk.roster left join bdisk.log as first on first.follows = $1";
 
 /// What a server joins a database as.
@@ -40,6 +43,8 @@ pub(crate) struct Membership {
     pub(crate) protocol: Protocol,
     /// How much of the log it keeps while it leads.
     pub(crate) log_bytes: u64,
+    /// Raised while the store takes no commits.
+    pub(crate) alarm: Alarm,
 }
 
 /// What a look at the store found.
@@ -58,18 +63,31 @@ pub(crate) struct Member {
     /// As of the last read or write.
     pub(super) roster_version: Mutex<u64>,
     pub(super) session: Session,
+    checkup: Option<Checkup>,
+}
+
+#[derive(Clone, Copy)]
+struct Checkup {
+    at: Instant,
+    lacks_standby: bool,
+    lacks_fsync: bool,
 }
 
 impl Member {
     /// The error is `AddrInUse` if another server has one of the cell's groups, which may be this one's last
     /// connection, and `InvalidInput` if the database runs another protocol.
     pub(crate) fn join(membership: &Membership) -> io::Result<Self> {
-        let session = schema::open(&membership.url, PATIENCE)?;
+        let mut session = schema::open(&membership.url, PATIENCE)?;
+        session.alarm = membership.alarm.clone();
         agree_on(&session, membership.protocol)?;
         let groups = membership.cell.groups;
         if !(try_lock(&session, lock_of(groups.reports()))?
             && try_lock(&session, lock_of(groups.pages()))?)
         {
+            // A session that waits for a standby outlives its connection, and keeps its locks.
+            if session.ask(health::lacks_standby(&session.client))? {
+                return Err(io::Error::other(NO_STANDBY));
+            }
             let cause = format!(
                 "another cell airs on {} or {}; give each cell two addresses of its own with --group",
                 groups.reports(),
@@ -78,14 +96,43 @@ impl Member {
             return Err(io::Error::new(io::ErrorKind::AddrInUse, cause));
         }
         roster::enrol(&session, &membership.cell)?;
-        session.ask(session.client.batch_execute("listen bdisk"))?;
+        let listen = format!("listen bdisk; listen {}", standby::CHANNEL);
+        session.ask(session.client.batch_execute(&listen))?;
         Ok(Self {
             membership: membership.clone(),
             read: session.ask(session.client.prepare(READ))?,
             lead: Mutex::new(None),
             roster_version: Mutex::new(0),
             session,
+            checkup: None,
         })
+    }
+
+    /// Call it after each trip that has succeeded. It clears the alarm, unless a commit would have to wait.
+    pub(crate) fn check_health(&mut self) -> io::Result<()> {
+        let (session, client) = (&self.session, &self.session.client);
+        let checkup = match self.checkup {
+            Some(recent) if recent.at.elapsed() < CHECKUP_INTERVAL => recent,
+            _ => Checkup {
+                at: Instant::now(),
+                lacks_standby: session.ask(health::lacks_standby(client))?,
+                lacks_fsync: session.ask(health::setting(client, "fsync"))? == "off",
+            },
+        };
+        let last = self.checkup.replace(checkup);
+        if checkup.lacks_fsync && !last.is_some_and(|last| last.lacks_fsync) {
+            tracing::warn!("PostgreSQL runs with fsync off, so a power cut can lose commits");
+        }
+        match checkup.lacks_standby {
+            true => session.alarm.raise(NO_STANDBY),
+            false => session.alarm.clear(),
+        }
+        Ok(())
+    }
+
+    /// Returns once all that any connection has read so far would survive a failover.
+    pub(crate) fn await_standbys(&self) -> io::Result<()> {
+        self.session.await_standbys()
     }
 
     /// A number for a run that no cell has had, and above all that any has.
@@ -101,6 +148,9 @@ impl Member {
         *self.roster_version.lock() = unsigned(&row, "roster");
 
         let mut tail = Tail { commits: Vec::new(), seal: Timestamp::ZERO, last: point(&row) };
+        if row.get("has_standbys") {
+            self.session.await_replication(tail.last.position)?;
+        }
         for entry in row.get::<_, Vec<&[u8]>>("entries") {
             let (seal, commits): (Timestamp, Vec<Accepted>) = decode(entry)?;
             tail.seal = seal;
@@ -142,7 +192,7 @@ impl Member {
             tokio::select! {
                 biased;
                 output = future => Some(output),
-                () = self.session.stirred.notified() => None,
+                () = self.session.heard.stirred.notified() => None,
             }
         })
     }

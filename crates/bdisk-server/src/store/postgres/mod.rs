@@ -3,16 +3,18 @@
 //! Who leads is settled by an advisory lock, which ends with its connection. Safety does not rest on that: a leader
 //! begins a term, and each of its writes takes effect only while the term is still its own.
 
+mod health;
 mod leading;
+mod libpq;
 mod member;
+mod pooler;
 mod roster;
 mod schema;
 mod session;
 mod snapshot;
+mod standby;
 #[cfg(test)]
 mod tests;
-mod tls;
-mod url;
 
 use std::net::SocketAddr;
 
@@ -20,11 +22,12 @@ use bdisk_wire::uplink::Point;
 use bdisk_wire::{Position, Timestamp};
 use tokio_postgres::Row;
 
+pub(crate) use self::health::Alarm;
+pub use self::libpq::StoreUrl;
 pub(crate) use self::member::{Member, Membership};
 pub(crate) use self::roster::change_keyring;
 pub(crate) use self::schema::create;
 pub(crate) use self::snapshot::snapshot;
-pub use self::url::StoreUrl;
 
 /// Advisory locks are numbers that all users of a database share.
 const LEADER_LOCK: i64 = i64::from_be_bytes(*b"bdisk:ld");

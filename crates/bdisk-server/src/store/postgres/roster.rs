@@ -41,6 +41,7 @@ pub(super) fn read(session: &Session) -> io::Result<Roster> {
     let latest = "select * from (select * from bdisk.cells order by joined_at desc limit $1) as c
                   order by reports";
     let cells = session.ask(session.client.query(latest, &[&(MAX_CELLS as i64 - 1)]))?;
+    session.await_standbys()?;
     let cell = |row: &tokio_postgres::Row| {
         Some(Cell {
             groups: row.get::<_, &str>("reports").parse().ok()?,

@@ -1,20 +1,28 @@
 //! One connection, for callers that block.
 
-use std::future::poll_fn;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
+use futures_util::StreamExt;
 use tokio::runtime::Runtime;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
+use tokio::time::{sleep, timeout};
 use tokio_postgres::{AsyncMessage, Client};
 
-use super::StoreUrl;
+use super::health::{self, Alarm, Backend};
+use super::libpq::{Link, plain};
+use super::{StoreUrl, pooler, standby};
 
 /// `idle_session_timeout` came with it.
 const OLDEST_POSTGRESQL: i32 = 14;
 /// The patience of a session that no failover waits for. It may hold a snapshot, which keeps dead rows alive.
 pub(super) const LONG_PATIENCE: Duration = Duration::from_secs(60);
+/// How long a query that should be quick may take.
+const QUERY_TIME: Duration = Duration::from_secs(30);
+/// How long a query may take before another connection asks why, and how often that is asked again.
+const STALL_TIME: Duration = Duration::from_secs(1);
 
 /// A paused process keeps its connection, and so its locks and its snapshot. The settings of TCP cover a peer that
 /// vanishes in the middle of a query.
@@ -23,13 +31,19 @@ const PATIENCE: &str = "
            set_config('idle_in_transaction_session_timeout', $1, false),
            set_config('tcp_user_timeout', $1, false)";
 
-/// A commit that returns must be durable, whatever the database's default. Plans are made once, perhaps while the
-/// tables are small, and must use their indexes all the same.
+/// Each is set even if it has that value already, since a reload changes only what a session has not set.
+///
+/// A commit that returns must be durable, or else come with the warning that it is not. Plans are made once, perhaps
+/// while the tables are small, and must use their indexes all the same.
 const SETTINGS: &str = "
-    select set_config('synchronous_commit', 'on', false)
-    where current_setting('synchronous_commit') not in ('on', 'remote_apply');
+    select set_config('synchronous_commit', case now when 'remote_apply' then now else 'on' end, false)
+    from current_setting('synchronous_commit') as now;
+    set client_min_messages = warning;
     set default_transaction_isolation = 'read committed';
     set statement_timeout = 0;
+    set lock_timeout = 0;
+    select set_config('transaction_timeout', '0', false)
+    where current_setting('transaction_timeout', true) is not null;
     set tcp_keepalives_idle = 1;
     set tcp_keepalives_interval = 1;
     set plan_cache_mode = force_generic_plan;
@@ -41,41 +55,37 @@ const SETTINGS: &str = "
 pub(super) struct Session {
     pub(super) client: Client,
     pub(super) runtime: Runtime,
-    /// A notification has come, or the connection has ended.
-    pub(super) stirred: Arc<Notify>,
+    pub(super) heard: Arc<Heard>,
+    /// Told why a query stalls.
+    pub(super) alarm: Alarm,
+    url: StoreUrl,
+    backend: Backend,
+}
+
+/// What PostgreSQL has said unasked.
+#[derive(Default)]
+pub(super) struct Heard {
+    /// The store has news, or the connection has ended.
+    pub(super) stirred: Notify,
+    /// The last position that the synchronous standbys are known to have.
+    pub(super) replicated: watch::Sender<Option<u64>>,
+    /// A commit has returned without them.
+    wait_was_cancelled: AtomicBool,
 }
 
 impl Session {
     /// Each end gives up on the other after `patience`.
     pub(super) fn open(url: &StoreUrl, patience: Duration) -> io::Result<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let stirred = Arc::new(Notify::new());
-        let mut config = url.config.clone();
-        let second = Duration::from_secs(1);
-        config.tcp_user_timeout(patience).keepalives_idle(second).keepalives_interval(second);
-        let log_in = async {
-            let (client, mut connection) = config.connect(url.tls.clone()).await?;
-            let stirred = stirred.clone();
-            tokio::spawn(async move {
-                while let Some(Ok(message)) = poll_fn(|cx| connection.poll_message(cx)).await {
-                    if let AsyncMessage::Notification(_) = message {
-                        stirred.notify_one();
-                    }
-                }
-                stirred.notify_one();
-            });
-            client.batch_execute(SETTINGS).await?;
-            let query = "select current_setting('server_version_num')::integer / 10000";
-            let version: i32 = client.query_one_scalar(query, &[]).await?;
-            Ok((client, version))
-        };
-        let (client, version) = within(&runtime, url.login_time(), log_in)?;
-        if version < OLDEST_POSTGRESQL {
-            return Err(io::Error::other(format!(
-                "it runs PostgreSQL {version}, and bdisk needs {OLDEST_POSTGRESQL} or later"
-            )));
-        }
-        let session = Self { client, runtime, stirred };
+        let heard = Arc::<Heard>::default();
+        let (client, backend) = runtime.block_on(async {
+            let client = drive(url.connect(patience).await?, heard.clone());
+            let backend = timeout(QUERY_TIME, vet(url, &client)).await.map_err(|_| late())??;
+            io::Result::Ok((client, backend))
+        })?;
+        let (alarm, url) = (Alarm::new(url), url.clone());
+        let session = Self { client, runtime, heard, alarm, url, backend };
+        session.ask(session.client.batch_execute(SETTINGS))?;
         session.set_patience(patience)?;
         Ok(session)
     }
@@ -85,36 +95,87 @@ impl Session {
         self.ask(self.client.execute(PATIENCE, &[&patience.as_millis().to_string()])).map(drop)
     }
 
-    /// Waits for a query, however long it takes.
+    /// Waits for a query for as long as PostgreSQL is at work on it.
     pub(super) fn wait<T>(&self, query: impl Future<Output = Result<T>>) -> io::Result<T> {
-        self.runtime.block_on(query).map_err(plain)
+        self.runtime.block_on(self.answer(query))
     }
 
     /// Waits for a query that should be quick. After an error the session is of no more use.
     pub(super) fn ask<T>(&self, query: impl Future<Output = Result<T>>) -> io::Result<T> {
-        within(&self.runtime, Duration::from_secs(30), query)
+        let answer = self.runtime.block_on(async { timeout(QUERY_TIME, self.answer(query)).await });
+        answer.map_err(|_| self.alarm.cause().map_or_else(late, io::Error::other))?
+    }
+
+    async fn answer<T>(&self, query: impl Future<Output = Result<T>>) -> io::Result<T> {
+        let answer = tokio::select! {
+            biased;
+            answer = query => answer.map_err(plain),
+            error = self.watch_stall() => Err(error),
+        };
+        // The warning comes before the answer.
+        if self.heard.wait_was_cancelled.load(Relaxed) {
+            return Err(io::Error::other(standby::CANCELLED));
+        }
+        answer
+    }
+
+    /// Ends only if no answer can come.
+    async fn watch_stall(&self) -> io::Error {
+        loop {
+            sleep(STALL_TIME).await;
+            let diagnose = Box::pin(health::diagnose(&self.url, &self.backend));
+            match diagnose.await {
+                Ok(Some(cause)) => self.alarm.raise(&cause),
+                Ok(None) => {}
+                Err(hopeless) => return hopeless,
+            }
+        }
     }
 }
 
 pub(super) type Result<T> = std::result::Result<T, tokio_postgres::Error>;
 
-fn within<T>(
-    runtime: &Runtime,
-    time: Duration,
-    query: impl Future<Output = Result<T>>,
-) -> io::Result<T> {
-    let late = |_| io::Error::new(io::ErrorKind::TimedOut, "PostgreSQL did not answer in time");
-    runtime
-        .block_on(async { tokio::time::timeout(time, query).await })
-        .map_err(late)?
-        .map_err(plain)
+fn late() -> io::Error {
+    io::Error::new(io::ErrorKind::TimedOut, "PostgreSQL did not answer in time")
 }
 
-/// The cause in words. The detail of a database's error is left out: it may quote a row, and so the keyring.
-fn plain(error: tokio_postgres::Error) -> io::Error {
-    io::Error::other(match (error.as_db_error(), std::error::Error::source(&error)) {
-        (Some(refusal), _) => refusal.message().to_owned(),
-        (None, Some(cause)) => format!("{error}: {cause}"),
-        (None, None) => error.to_string(),
-    })
+/// Checks what is at the other end, before anything is set there.
+async fn vet(url: &StoreUrl, client: &Client) -> io::Result<Backend> {
+    // PostgreSQL may be out of connections, which is no reason to give up the one that it gave.
+    if let Ok(second) = url.connect(LONG_PATIENCE).await {
+        pooler::refuse(client, &drive(second, Arc::default())).await?;
+    }
+    let query = "select current_setting('server_version_num')::integer / 10000";
+    match client.query_one_scalar(query, &[]).await.map_err(plain)? {
+        OLDEST_POSTGRESQL.. => Backend::of(client).await.map_err(plain),
+        version => Err(io::Error::other(format!(
+            "it runs PostgreSQL {version}, and bdisk needs {OLDEST_POSTGRESQL} or later"
+        ))),
+    }
+}
+
+/// Polls a connection on the current runtime, until its client is dropped.
+pub(super) fn drive(Link { client, mut messages }: Link, heard: Arc<Heard>) -> Client {
+    tokio::spawn(async move {
+        while let Some(Ok(message)) = messages.next().await {
+            match message {
+                AsyncMessage::Notification(news) if news.channel() == standby::CHANNEL => {
+                    heard.learn_of_replication(news.payload().parse().ok());
+                }
+                AsyncMessage::Notification(_) => heard.stirred.notify_one(),
+                AsyncMessage::Notice(notice) if standby::ends_wait(&notice) => {
+                    heard.wait_was_cancelled.store(true, Relaxed);
+                }
+                _ => {}
+            }
+        }
+        heard.stirred.notify_one();
+    });
+    client
+}
+
+impl Heard {
+    pub(super) fn learn_of_replication(&self, position: Option<u64>) {
+        self.replicated.send_modify(|known| *known = position.max(*known));
+    }
 }

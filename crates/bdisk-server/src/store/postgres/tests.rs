@@ -27,6 +27,7 @@ impl Database {
             peer_address: uplink,
             protocol: Protocol::default(),
             log_bytes: 16 << 10,
+            alarm: Alarm::new(&self.0),
         }
     }
 
@@ -45,10 +46,9 @@ impl Home for Database {
 
     fn create(epoch: u64, last: Point, rows: Vec<(Blob, Stored)>) -> Self {
         let url = std::env::var("BDISK_TEST_STORE").expect("tools/postgres-test sets it");
-        let mut database = Self(url.parse().unwrap());
         let name = format!("test_{}", hex::encode(bdisk_net::random::<8>()));
-        database.execute(&format!("create database {name}"));
-        database.0.config.dbname(name);
+        Self(url.parse().unwrap()).execute(&format!("create database {name}"));
+        let database = Self(format!("{url}&dbname={name}").parse().unwrap());
         let keyring = Keyring::generate().unwrap().to_toml();
         assert!(create(&database.0, &keyring, epoch, last, rows.into_iter().map(Ok)).unwrap());
         database

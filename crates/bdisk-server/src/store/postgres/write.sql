@@ -21,4 +21,5 @@ with fence as (
 ), erased as (
     delete from bdisk.records using fence where name = any ($16::bytea[])
 )
-select version, pg_notify('bdisk', '') from fence, bdisk.roster
+select version, current_setting('synchronous_standby_names') <> '' as has_standbys, pg_notify('bdisk', '')
+from fence, bdisk.roster
