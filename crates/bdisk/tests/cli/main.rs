@@ -17,6 +17,7 @@ mod keys;
 mod lifecycle;
 mod offline;
 mod redis;
+mod repair;
 mod schedule;
 mod security;
 mod shell;

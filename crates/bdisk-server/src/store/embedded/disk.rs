@@ -1,34 +1,49 @@
 //! Reading files that may be missing, or on a failing disk.
 
 use std::fs::{self, File};
-use std::io::{self, Read, Seek, SeekFrom};
+use std::io::{self, BufReader, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
 const PAGE_BYTES: usize = 4096;
+static ZEROS: [u8; PAGE_BYTES] = [0; PAGE_BYTES];
 /// Stands for what the disk cannot read. Zeros would pass for the unused end of a journal.
 const UNREADABLE: u8 = 0xff;
 
 /// The whole file, or `None` if it is missing.
 pub(super) fn read(path: &Path) -> io::Result<Option<Vec<u8>>> {
-    let mut file = match File::open(path) {
+    Ok(read_used(path)?.map(|(mut bytes, len)| {
+        bytes.resize(len, 0);
+        bytes
+    }))
+}
+
+/// The file without the zeros at its end, of which a new journal has 64 MiB, and its length with them.
+pub(super) fn read_used(path: &Path) -> io::Result<Option<(Vec<u8>, usize)>> {
+    let file = match File::open(path) {
         Ok(file) => file,
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
         Err(error) => return Err(in_file(path, &error)),
     };
     let len = file.metadata()?.len() as usize;
-    read_pages(&mut file, len).map(Some).map_err(|error| in_file(path, &error))
+    let bytes = read_pages(file, len).map_err(|error| in_file(path, &error))?;
+    Ok(Some((bytes, len)))
 }
 
-fn read_pages(file: &mut (impl Read + Seek), len: usize) -> io::Result<Vec<u8>> {
-    let mut bytes = vec![0; len];
-    if file.read_exact(&mut bytes).is_err() {
-        for (index, page) in bytes.chunks_mut(PAGE_BYTES).enumerate() {
-            file.seek(SeekFrom::Start((index * PAGE_BYTES) as u64))?;
-            if file.read_exact(page).is_err() {
-                page.fill(UNREADABLE);
-            }
+fn read_pages(file: impl Read + Seek, len: usize) -> io::Result<Vec<u8>> {
+    let mut file = BufReader::with_capacity(16 * PAGE_BYTES, file);
+    let (mut bytes, mut buffer) = (Vec::new(), [0; PAGE_BYTES]);
+    for start in (0..len).step_by(PAGE_BYTES) {
+        let page = &mut buffer[..PAGE_BYTES.min(len - start)];
+        if file.read_exact(page).is_err() {
+            page.fill(UNREADABLE);
+            file.seek(SeekFrom::Start((start + PAGE_BYTES) as u64))?;
+        }
+        if *page != ZEROS[..page.len()] {
+            bytes.resize(start, 0);
+            bytes.extend_from_slice(page);
         }
     }
+    bytes.truncate(bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1));
     Ok(bytes)
 }
 
@@ -82,7 +97,7 @@ mod tests {
 
     #[test]
     fn the_pages_around_a_bad_sector_are_read() {
-        let bytes = read_pages(&mut BadSector(0), 3 * PAGE_BYTES).unwrap();
+        let bytes = read_pages(BadSector(0), 3 * PAGE_BYTES).unwrap();
         assert!(bytes == [7, UNREADABLE, 7].map(|byte| [byte; PAGE_BYTES]).concat());
     }
 }

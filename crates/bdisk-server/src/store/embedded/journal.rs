@@ -52,9 +52,8 @@ impl<'a> Item<'a> {
     }
 }
 
-/// All of a journal but the zeros at its end, in order.
+/// Takes a journal without the zeros at its end.
 pub(super) fn pieces(journal: &[u8]) -> impl Iterator<Item = Piece<'_>> {
-    let journal = without_padding(journal);
     let mut next = 0;
     std::iter::from_fn(move || {
         let (start, end) = (next, journal.len());
@@ -77,15 +76,6 @@ pub(super) fn pieces(journal: &[u8]) -> impl Iterator<Item = Piece<'_>> {
             Piece::Damage(start..next)
         })
     })
-}
-
-fn without_padding(mut bytes: &[u8]) -> &[u8] {
-    for zeros in [&[0; 4096][..], &[0]] {
-        while let Some(rest) = bytes.strip_suffix(zeros) {
-            bytes = rest;
-        }
-    }
-    bytes
 }
 
 #[derive(PartialEq)]

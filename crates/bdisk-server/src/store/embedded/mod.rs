@@ -20,6 +20,8 @@ mod mark;
 mod salvage;
 mod survey;
 mod tables;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -231,30 +233,4 @@ fn plain(error: fjall::Error) -> io::Error {
         }
         other => io::Error::other(other),
     }
-}
-
-#[cfg(test)]
-mod tests {
-    use tempfile::TempDir;
-
-    use super::*;
-    use crate::store::contract::{Home, test_contract};
-
-    impl Home for TempDir {
-        type Store = Embedded;
-
-        fn create(epoch: u64, last: Point, rows: Vec<(Blob, Stored)>) -> Self {
-            let dir = tempfile::tempdir().unwrap();
-            Embedded::create(&dir.path().join("store"), epoch, last, rows.into_iter().map(Ok))
-                .unwrap();
-            dir
-        }
-
-        fn open(&self) -> Embedded {
-            let (store, mark) = (self.path().join("store"), self.path().join("mark"));
-            Embedded::open(&Files { store, mark }).unwrap()
-        }
-    }
-
-    test_contract!(TempDir);
 }

@@ -192,7 +192,7 @@ impl Surveyor<'_, '_> {
         let mut read = Place::default();
         self.journals_have_all = true;
         for (_, path) in &journals {
-            for piece in journal::pieces(&disk::read(path)?.unwrap_or_default()) {
+            for piece in journal::pieces(&disk::read_used(path)?.unwrap_or_default().0) {
                 let is_unfinished = matches!(piece, Piece::Unfinished(_));
                 let bytes = match piece {
                     Piece::Batch(batch) if self.batch(path, &batch, &mut read)? => continue,
