@@ -166,8 +166,7 @@ impl Versions {
         let from = (Bound::Included(span.bytes()), Bound::Unbounded);
         // This is asked again at every arrival, so it must not cost a pass over the span.
         let mut missing = self.missing.range::<Blob, _>(from).take_while(|key| span.contains(key));
-        let is_visible = |key: &&Blob| self.latest.get(key).is_some_and(|v| v.timestamp <= at);
-        if let Some(key) = missing.find(is_visible) {
+        if let Some(key) = missing.find(|key| self.awaits_value(key, at)) {
             return Err(Need::Data(Span::Key(key.clone()).range().start..span.range().end));
         }
 
@@ -189,6 +188,18 @@ impl Versions {
             view.seen.version = view.seen.version.max(self.absent_since.min(at));
         }
         Ok(view)
+    }
+
+    /// The versions of `key`, newest first.
+    fn history(&self, key: &Blob) -> impl Iterator<Item = &Version> {
+        self.latest.get(key).into_iter().chain(self.older.get(key).into_iter().flatten().rev())
+    }
+
+    /// Whether the value that `key` has at `at` may still arrive. Reports can overtake values, but values keep their
+    /// order, so one counts as lost only once a later one is here.
+    fn awaits_value(&self, key: &Blob, at: Timestamp) -> bool {
+        let mut lacking = self.history(key).take_while(|v| v.content == Content::Elsewhere);
+        lacking.any(|version| version.timestamp <= at)
     }
 
     fn add(
@@ -214,7 +225,7 @@ impl Versions {
             Content::Value(value) => {
                 view.rows.push((key.clone(), version.timestamp, value.clone()))
             }
-            // Only the latest version is on the disks, so this one will not come.
+            // A later value has arrived, so this one was lost, and only the latest version is on the disks.
             Content::Elsewhere => return Err(Need::Later(next)),
         }
         Ok(())

@@ -1,21 +1,26 @@
 //! One running transaction.
 
+mod latest;
 mod snapshot;
+#[cfg(test)]
+mod tests;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::task::{Poll, ready};
 use std::time::Duration;
 
-use bdisk_txn::{Doomed, Finish, Level, Options, Provenance, Validator};
+use bdisk_txn::{Doomed, Finish, Level, Options, Validator};
 use bdisk_wire::uplink::{Commit, Point, Read, Request, Write};
 use bdisk_wire::{Blob, Position, Span, Time, Timestamp, limits};
 
 use self::snapshot::Snapshot;
 use super::locking::Locking;
-use super::replica::{Need, View};
 use super::source::{Fetch, Source};
 use super::uplink::{CallId, unknown};
 use crate::{Entry, Error, ErrorKind, Result};
+
+/// How many of the prefixes that a transaction has scanned outside the mirrors stay loaded until it ends.
+const KEPT_PREFIXES: usize = 64;
 
 /// What a transaction reads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,15 +38,22 @@ pub(super) struct Txn {
     /// The handle's floor at the start.
     floor: Point,
     pub(super) validator: Validator,
+    /// What it reads at. Unless its mode is `Snapshot`, that is only what a waiting read falls back on.
     snapshot: Option<Snapshot>,
+    /// The replica's position when that read began to wait.
+    waiting_since: Position,
+    /// The reads that were overwritten before their values arrived, and a position before those writes.
+    overtaken: BTreeMap<Span, Position>,
     /// What an update found at single keys, so that it finds the same again after they are overwritten.
     found: BTreeMap<Blob, Option<Entry>>,
     writes: BTreeMap<Blob, Option<Blob>>,
     write_bytes: usize,
     unchanged: BTreeMap<Blob, Position>,
     fetch: Option<Fetch>,
+    /// Prefixes outside the mirrors. Were each dropped while the next one loads, running again would gain nothing.
+    kept: BTreeSet<Span>,
     locking: Locking,
-    /// When it first asked for a lock. It does not see the commits that began later.
+    /// When it first asked for a lock, or its oldest overtaken read was current. It lacks later commits.
     dated_at: Option<Time>,
     pub(super) deadline: Option<Time>,
     waits_for_leases: bool,
@@ -73,11 +85,14 @@ impl Txn {
             floor,
             validator: Validator::new(source.protocol, options),
             snapshot: None,
+            waiting_since: Position(0),
+            overtaken: BTreeMap::new(),
             found: BTreeMap::new(),
             writes: BTreeMap::new(),
             write_bytes: 0,
             unchanged: BTreeMap::new(),
             fetch: None,
+            kept: BTreeSet::new(),
             locking: Locking::default(),
             dated_at: None,
             deadline: None,
@@ -104,7 +119,7 @@ impl Txn {
     }
 
     pub(super) fn age(&self, now: Time, source: &Source) -> Option<Duration> {
-        match self.snapshot {
+        match self.snapshot.filter(|_| self.mode == Mode::Snapshot) {
             Some(snapshot) => Some(source.clock.age(now, snapshot.current_at)),
             None => source.age(now).max(self.dated_at.map(|dated_at| now.since(dated_at))),
         }
@@ -139,6 +154,7 @@ impl Txn {
                 return Poll::Ready(Ok(found.iter().cloned().collect()));
             }
         }
+        self.keep_loaded(now, source, span);
         let view = ready!(match self.mode {
             Mode::Snapshot => self.view_snapshot(now, source, span),
             Mode::Update | Mode::Latest(_) => self.view_latest(now, source, span),
@@ -171,31 +187,14 @@ impl Txn {
         Poll::Ready(Ok(entries))
     }
 
-    fn view_latest(&mut self, now: Time, source: &mut Source, span: &Span) -> Poll<Result<View>> {
-        limits::check_transaction(self.validator.read_count() + 1, 0).map_err(Error::invalid)?;
-        let stamp = source.fresh_stamp(now)?;
-        ready!(self.locking.poll(source, &mut self.validator))?;
-        let at = self.validator.read_point();
-        // Asked for even before the server is heard: the answer to a pull has a stamp too.
-        let view = source.view(now, &mut self.fetch, span, span, at.timestamp);
-        let stamp = ready!(stamp);
-        self.validator.check(stamp.seal)?;
-        let view = match view {
-            Ok(view) => view,
-            Err(Need::Data(_)) => return Poll::Pending,
-            Err(Need::Later(_)) => return Poll::Ready(Err(Doomed.into())),
-        };
-        // The data comes first, so that no lock is held while a page comes round.
-        if self.locking.ask(source, &mut self.validator, Some(span)).is_pending() {
-            self.dated_at.get_or_insert(now);
-            return Poll::Pending;
+    fn keep_loaded(&mut self, now: Time, source: &mut Source, span: &Span) {
+        if matches!(span, Span::Prefix(_))
+            && !source.replica.is_mirrored(span)
+            && self.kept.len() < KEPT_PREFIXES
+            && self.kept.insert(span.clone())
+        {
+            source.replica.hold(now, span, source.feed.position());
         }
-        if stamp.position < self.floor.position.max(at.position) {
-            return Poll::Pending;
-        }
-        let dependencies = source.replica.dependencies(span, view.seen.version);
-        self.validator.read(span, view.seen, Provenance { dependencies, lapsed: None })?;
-        Poll::Ready(Ok(view))
     }
 
     pub(super) fn write(
@@ -278,12 +277,13 @@ impl Txn {
         self.validator.check(seal(source))?;
         let unchanged = std::mem::take(&mut self.unchanged).into_iter();
         let writes = std::mem::take(&mut self.writes).into_iter();
-        let commit = Commit {
+        let mut commit = Commit {
             unchanged: unchanged.map(|(key, as_of)| Read { span: Span::Key(key), as_of }).collect(),
             writes: writes.map(|(key, value)| Write { key, value }).collect(),
             due_in_us: self.deadline.map(|deadline| deadline.0.saturating_sub(now.0)),
             ..self.validator.commit(source.feed.position())
         };
+        self.date_overtaken_reads(source, &mut commit.reads)?;
         commit.check_limits().map_err(Error::invalid)?;
         Ok(commit)
     }
@@ -321,6 +321,7 @@ impl Txn {
 
     pub(super) fn end(mut self, now: Time, source: &mut Source) {
         source.release(now, &mut self.fetch);
+        self.kept.iter().for_each(|span| source.replica.release(now, span));
         self.call.map(|call| source.uplink.cancel(call));
         self.locking.end(now, source, &self.validator);
     }
