@@ -9,6 +9,7 @@ use bdisk_agent::{Agent, ErrorKind, Result};
 use bdisk_steps::Rows;
 use bdisk_wire::offline::{Answer, Ask};
 use bdisk_wire::{Blob, CommitId, Span, limits};
+use futures_util::future::try_join_all;
 
 use crate::directory::{Directory, HOARD, QUEUE};
 use crate::hoard::Hoard;
@@ -53,6 +54,8 @@ impl Workspace {
         if agent.has_uplink() {
             agent.sync().await?;
         }
+        // The prefixes load together, in one cycle, and each stays loaded while its transaction is open.
+        let _loaded = try_join_all(prefixes.iter().map(|prefix| load(agent, prefix))).await?;
         let wanted = prefixes.clone();
         let snapshot = agent.read(async move |txn| {
             let mut rows = Rows::new();
@@ -206,6 +209,15 @@ impl Workspace {
             age: self.hoard.server.map(|_| now().since(self.hoard.taken_at)),
             transactions: self.queue.outcomes(now()),
         }
+    }
+}
+
+/// An open transaction for which the agent keeps `prefix`.
+async fn load(agent: &Agent, prefix: &Blob) -> Result<bdisk_agent::Transaction> {
+    let mut txn = agent.begin_read();
+    match txn.scan(prefix).await {
+        Err(error) if error.kind() != ErrorKind::Conflict => Err(error),
+        _ => Ok(txn),
     }
 }
 

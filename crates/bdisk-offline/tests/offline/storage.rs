@@ -8,7 +8,7 @@ use bdisk_offline::State::{Committed, Open, Refused, Tentative};
 use bdisk_offline::{LeaseMode, Transaction, Workspace};
 use tempfile::TempDir;
 
-use crate::harness::{of, says, sell, states};
+use crate::harness::{Shop, of, says, sell, states};
 
 /// A copy of a workspace that the first release wrote.
 fn golden() -> TempDir {
@@ -85,4 +85,34 @@ fn errors_in_a_file_say_where() {
         says(error, &phrases);
     }
     assert_eq!(workspace.status().transactions, []);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_listener_hoards_one_snapshot_of_many_prefixes_that_keep_changing() {
+    let shop = Shop::open(&[]).await;
+    // More than one transaction keeps loaded, in a cycle that is longer than a second.
+    let prefixes: Vec<_> = (0..70).map(|n| format!("{n:02}/")).collect();
+    let write_all = async |name: &str, value: String| {
+        let mut txn = shop.office.begin();
+        prefixes.iter().for_each(|prefix| txn.put(format!("{prefix}{name}"), &value));
+        txn.commit().await.unwrap();
+    };
+    write_all("ballast", "x".repeat(4000)).await;
+    write_all("round", 0.to_string()).await;
+    let keep_writing = async {
+        let mut turns = tokio::time::interval(std::time::Duration::from_millis(100));
+        for round in 1_u64.. {
+            turns.tick().await;
+            write_all("round", round.to_string()).await;
+        }
+    };
+
+    let listener = shop.builder().listen_only().connect().await.unwrap();
+    let mut workspace = Workspace::open(shop.path("w")).unwrap();
+    tokio::select! {
+        hoarded = workspace.hoard(&listener, &prefixes) => hoarded.unwrap(),
+        () = keep_writing => unreachable!(),
+    }
+    assert_eq!(workspace.status().keys, 140);
+    assert_eq!(workspace.get("00/round").unwrap(), workspace.get("69/round").unwrap());
 }
