@@ -110,7 +110,7 @@ impl Execution {
     }
 
     fn execute(
-        &self,
+        &mut self,
         step: Step,
         inputs: &[usize],
         tentative: Option<String>,
@@ -142,7 +142,7 @@ impl Execution {
     }
 
     fn judge(
-        &self,
+        &mut self,
         step: &Step,
         accept: &Script,
         constants: &[(&str, Dynamic)],

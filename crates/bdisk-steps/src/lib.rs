@@ -5,6 +5,7 @@
 
 mod execution;
 mod graph;
+mod iterate;
 mod library;
 mod meter;
 mod sandbox;

@@ -5,12 +5,13 @@
 //! are written here with Rhai's names and meanings, and each one passes its result through the meter.
 
 use std::cmp::Ordering;
-use std::ops::{Range, RangeInclusive};
+use std::ops::{Bound, Range, RangeBounds, RangeInclusive};
 use std::rc::Rc;
 
 use rhai::packages::{ArithmeticPackage, BasicMathPackage, LogicPackage, Package};
-use rhai::{Array, Dynamic, EvalAltResult, INT, ImmutableString, Map, Module, Position};
+use rhai::{Array, Dynamic, EvalAltResult, FLOAT, INT, ImmutableString, Map, Module, Position};
 
+use crate::iterate::{self, Stepped};
 use crate::meter::{Fallible, made};
 use crate::value::{self, ELEMENTS, TEXT_BYTES};
 
@@ -34,20 +35,34 @@ macro_rules! offer {
 
 fn own_module() -> Module {
     let mut module = Module::new();
-    module.set_iterable::<Array>();
-    module.set_iterable::<Range<INT>>().set_iterable::<RangeInclusive<INT>>();
+    iterate::offer(&mut module);
     offer! { module,
-        ["range"] => |start: INT, end: INT| start..end,
-        ["contains"] => |range: Range<INT>, number: INT| range.contains(&number),
-        ["contains"] => |range: RangeInclusive<INT>, number: INT| range.contains(&number),
         ["to_string"] => |any: Dynamic| any.to_string(),
         ["to_json"] => |any: Dynamic| value::to_json(any)?,
         ["parse_json"] => |text: &str| value::from_json(text)?,
     }
+    offer_ranges(&mut module);
     offer_text(&mut module);
     offer_arrays(&mut module);
     offer_maps(&mut module);
     module
+}
+
+fn offer_ranges(module: &mut Module) {
+    offer! { module,
+        ["range"] => |start: INT, end: INT| start..end,
+        ["range"] => |start: INT, end: INT, step: INT| Stepped::range(start..end, step)?,
+        ["range"] => |range: Range<INT>, step: INT| Stepped::range(range, step)?,
+        ["range"] => |start: FLOAT, end: FLOAT, step: FLOAT| Stepped::range(start..end, step)?,
+        ["contains"] => |range: Range<INT>, number: INT| range.contains(&number),
+        ["contains"] => |range: RangeInclusive<INT>, number: INT| range.contains(&number),
+        ["start", "get$start"] => |range: Range<INT>| range.start,
+        ["start", "get$start"] => |range: RangeInclusive<INT>| *range.start(),
+        ["end", "get$end"] => |range: Range<INT>| range.end,
+        ["end", "get$end"] => |range: RangeInclusive<INT>| *range.end(),
+        ["is_empty", "get$is_empty"] => |range: Range<INT>| range.is_empty(),
+        ["is_empty", "get$is_empty"] => |range: RangeInclusive<INT>| range.is_empty(),
+    }
 }
 
 fn offer_text(module: &mut Module) {
@@ -55,7 +70,7 @@ fn offer_text(module: &mut Module) {
         ["+"] => |a: &str, b: Dynamic| format!("{a}{b}"),
         ["+"] => |a: Dynamic, b: &str| format!("{a}{b}"),
         ["-"] => |text: &str, part: Dynamic| text.replace(&pattern(part)?, ""),
-        ["+="] => |a: &mut ImmutableString, b: Dynamic| *a += b.to_string(),
+        ["+=", "append"] => |a: &mut ImmutableString, b: Dynamic| *a += b.to_string(),
         ["len", "get$len"] => |text: &str| text.chars().count() as INT,
         ["is_empty", "get$is_empty"] => |text: &str| text.is_empty(),
         ["contains"] => |text: &str, part: Dynamic| text.contains(&pattern(part)?),
@@ -66,11 +81,25 @@ fn offer_text(module: &mut Module) {
         },
         ["sub_string"] => |text: &str, start: INT| sub_string(text, start, INT::MAX),
         ["sub_string"] => |text: &str, start: INT, len: INT| sub_string(text, start, len),
+        ["sub_string"] => |text: &str, range: Range<INT>| sub_string(text, start(&range), len(&range)),
+        ["sub_string"] => |text: &str, range: RangeInclusive<INT>| {
+            sub_string(text, start(&range), len(&range))
+        },
+        ["get"] => |text: &str, at: INT| {
+            place(at, text.chars().count()).and_then(|at| text.chars().nth(at)).map_or(Dynamic::UNIT, Into::into)
+        },
+        ["split"] => |text: &str, at: Dynamic, most: INT| {
+            collect(text.splitn(count(most).max(1), &pattern(at)?))?
+        },
         ["split"] => |text: &str| collect(text.split_whitespace())?,
         ["split"] => |text: &str, at: Dynamic| collect(text.split(&pattern(at)?))?,
         ["chars", "get$chars", "to_chars"] => |text: &str| collect(text.chars())?,
         ["to_upper"] => |text: &str| text.to_uppercase(),
         ["to_lower"] => |text: &str| text.to_lowercase(),
+        ["to_upper"] => |letter: char| only(letter.to_uppercase()).unwrap_or(letter),
+        ["to_lower"] => |letter: char| only(letter.to_lowercase()).unwrap_or(letter),
+        ["clear"] => |text: &mut ImmutableString| *text = ImmutableString::new(),
+        ["truncate"] => |text: &mut ImmutableString, len: INT| *text = sub_string(text, 0, len).into(),
         ["trim"] => |text: &mut ImmutableString| *text = text.trim().into(),
         ["replace"] => |text: &mut ImmutableString, old: Dynamic, new: Dynamic| {
             *text = replace(text, &pattern(old)?, &pattern(new)?)?.into();
@@ -91,6 +120,16 @@ fn offer_arrays(module: &mut Module) {
         },
         ["extract"] => |array: &mut Array, start: INT| extract(array, start, INT::MAX),
         ["extract"] => |array: &mut Array, start: INT, len: INT| extract(array, start, len),
+        ["extract"] => |array: &mut Array, range: Range<INT>| extract(array, start(&range), len(&range)),
+        ["extract"] => |array: &mut Array, range: RangeInclusive<INT>| {
+            extract(array, start(&range), len(&range))
+        },
+        ["get"] => |array: &mut Array, at: INT| {
+            place(at, array.len()).map(|at| array[at].clone()).unwrap_or_default()
+        },
+        ["clear"] => |array: &mut Array| array.clear(),
+        ["truncate"] => |array: &mut Array, len: INT| array.truncate(count(len)),
+        ["dedup"] => |array: &mut Array| array.dedup_by(|a, b| same(a, b)),
         ["push"] => |array: &mut Array, item: Dynamic| array.push(item),
         ["append"] => |array: &mut Array, more: Array| array.extend(more),
         ["insert"] => |array: &mut Array, at: INT, item: Dynamic| {
@@ -115,6 +154,8 @@ fn offer_maps(module: &mut Module) {
         ["contains"] => |map: &mut Map, name: &str| map.contains_key(name),
         ["get"] => |map: &mut Map, name: &str| map.get(name).cloned().unwrap_or_default(),
         ["remove"] => |map: &mut Map, name: &str| map.remove(name).unwrap_or_default(),
+        ["set"] => |map: &mut Map, name: &str, item: Dynamic| drop(map.insert(name.into(), item)),
+        ["clear"] => |map: &mut Map| map.clear(),
         ["keys"] => |map: &mut Map| collect(map.keys().map(|name| name.as_str()))?,
         ["values"] => |map: &mut Map| collect(map.values().cloned())?,
     }
@@ -151,6 +192,29 @@ fn offset(at: INT, len: usize) -> usize {
     (if at < 0 { at + len as INT } else { at }).clamp(0, len as INT) as usize
 }
 
+/// As [`offset`], if there is an item at that place.
+fn place(at: INT, len: usize) -> Option<usize> {
+    (-(len as INT)..len as INT).contains(&at).then(|| offset(at, len))
+}
+
+/// Where a range of items begins. Unlike a place, it never counts from the end.
+fn start(range: &impl RangeBounds<INT>) -> INT {
+    if let Bound::Included(&start) = range.start_bound() { start.max(0) } else { 0 }
+}
+
+fn len(range: &impl RangeBounds<INT>) -> INT {
+    let end = match range.end_bound() {
+        Bound::Included(last) => last.saturating_add(1),
+        Bound::Excluded(&end) => end,
+        Bound::Unbounded => INT::MAX,
+    };
+    end.saturating_sub(start(range))
+}
+
+fn only(mut letters: impl Iterator<Item = char>) -> Option<char> {
+    letters.next().filter(|_| letters.next().is_none())
+}
+
 fn count(len: INT) -> usize {
     len.clamp(0, TEXT_BYTES as INT) as usize
 }
@@ -164,9 +228,7 @@ fn extract(array: &Array, start: INT, len: INT) -> Array {
 }
 
 fn remove(array: &mut Array, at: INT) -> Dynamic {
-    let len = array.len();
-    let is_there = (-(len as INT)..len as INT).contains(&at);
-    if is_there { array.remove(offset(at, len)) } else { Dynamic::UNIT }
+    place(at, array.len()).map(|at| array.remove(at)).unwrap_or_default()
 }
 
 fn number(any: &Dynamic) -> Option<f64> {

@@ -82,7 +82,7 @@ impl Sandbox {
 
     /// Runs a script with these constants.
     pub(crate) fn run(
-        &self,
+        &mut self,
         script: &Script,
         constants: &[(&str, Dynamic)],
         may_use_database: bool,
@@ -91,6 +91,7 @@ impl Sandbox {
             return Err("the script is past the limit of 16 KiB".to_owned().into());
         }
         meter::reset();
+        self.engine.set_fail_on_invalid_map_property(!tests_for_absent_fields(&script.text));
         self.access.is_allowed.set(may_use_database);
         let mut scope = Scope::new();
         for (name, value) in constants {
@@ -104,13 +105,22 @@ impl Sandbox {
     }
 }
 
+/// Whether a script applies `??`, `?.`, `?[`, `== ()` or `!= ()` to anything but a call, such as one of `get`.
+///
+/// Only then does an absent field give `()`, as in plain Rhai. In other scripts it is an error, since a misspelt
+/// `params.NAME` would otherwise become empty text in a key or a value.
+fn tests_for_absent_fields(script: &str) -> bool {
+    let script: String = script.split_whitespace().collect();
+    let mut tests = ["??", "?.", "?[", "==()", "!=()"].iter().flat_map(|t| script.match_indices(t));
+    tests.any(|(at, _)| !script[..at].ends_with(')'))
+}
+
 fn confine(engine: &mut Engine) {
     engine
         .set_optimization_level(OptimizationLevel::None)
         // Or Rhai would join texts by itself, past the meter.
         .set_fast_operators(false)
         .set_strict_variables(true)
-        .set_fail_on_invalid_map_property(true)
         .set_allow_anonymous_fn(false)
         .set_max_operations(OPERATIONS)
         .set_max_variables(VARIABLES)
@@ -193,6 +203,9 @@ fn fault(mut error: EvalAltResult) -> Fault {
         }
         EvalAltResult::ErrorFunctionNotFound(call, _) => {
             format!("there is no function {call}; docs/offline.md lists those that steps have")
+        }
+        EvalAltResult::ErrorPropertyNotFound(name, _) => {
+            format!("there is no field {name}; if it may be absent, give it a default with ??")
         }
         other => other.to_string(),
     };

@@ -79,6 +79,12 @@ fn every_limit_stops_a_script_with_its_cause() {
         ("for i in 0..99999 { get(`${i}`) }", "10,000 keys"),
         (r#"for i in 0..9999 { delete(`b/${i}`) } loop { scan("b/") }"#, "4,000,000 keys"),
         ("0.0 / 0.0", "JSON"),
+        (&format!("{large} for c in s {{}}"), "operations"),
+        (&format!("{large} loop {{ for c in s {{ break }} }}"), "256 MiB"),
+        ("for i in range(0, 1 << 60, 2) {}", "operations"),
+        ("for x in range(1e30, 1e31, 1.0) {}", "operations"),
+        ("range(0, 1, 0)", "zero"),
+        ("let m = #{}; loop { m.set(\"m\", m) }", "nested"),
     ] {
         let failure = run(script).unwrap_err();
         assert!(failure.message.contains(cause), "{script}: {}", failure.message);
@@ -147,6 +153,47 @@ fn the_library_means_what_rhai_means() {
     ] {
         assert_eq!(run(script).map(|ran| ran.result), Ok(result.into()), "{script}");
     }
+}
+
+#[test]
+fn ordinary_scripts_give_what_a_full_rhai_engine_gives() {
+    let walks = [
+        r#""aéb""#,
+        r#""""#,
+        "range(0, 10, 3)",
+        "range(9, 0, -3)",
+        "range(0, 9, -1)",
+        "range(2..9, 4)",
+        "range(0.0, 1.0, 0.25)",
+    ];
+    let walks =
+        walks.map(|walk| format!("let a = []; for (x, i) in {walk} {{ a.push([x, i]) }} a"));
+    let others = [
+        r#"let m = #{a: 1}; [m.absent ?? 5, m.a ?? 5, m["b"] ?? m.c ?? 6]"#,
+        r#"let m = #{a: #{}}; [m.b?.c, m.a?.c, m.b?["c"]]"#,
+        "let m = #{a: 1}; let b = m.b; [b == (), m.a != ()]",
+        r#"let n = #{}; for c in "aba" { let k = c.to_string(); n[k] = (n[k] ?? 0) + 1 } n"#,
+        r#"let m = #{}; m.set("b", 3); let n = m; n.clear(); [m, n]"#,
+        "let r = 1..4; let i = 1..=0; [r.start, r.end, r.is_empty, i.start, i.end, i.is_empty()]",
+        r#"let s = "éabc"; [s[1], s[-1], s.get(0), s.get(-4), s.get(4), s.get(-5)]"#,
+        r#"let s = "éabc"; [s.sub_string(1..3), s.sub_string(1..=9), s.sub_string(3..1)]"#,
+        r#"["a=b=c".split("=", 2), "a=b".split('=', 0), 'a'.to_upper(), 'ß'.to_upper(), 'a'.to_int()]"#,
+        r#"let s = "éab"; s.append(1); s.truncate(2); let t = s; t.clear(); [s, t]"#,
+        "let a = [1, 2, 3]; [a.get(-1), a.get(3), a.extract(1..2), a.extract(-1..=1), a[-2]]",
+        "let a = [1, 1, 2, 1]; a.dedup(); let b = a; b.truncate(1); let c = a; c.clear(); [a, b, c]",
+        r#"let n = 0; do { n += 2 } until n > 4; switch n { 0..5 => "few", _ => `${n}` }"#,
+    ];
+    let engine = rhai::Engine::new();
+    for script in walks.iter().map(String::as_str).chain(others) {
+        let expected = value::to_json(engine.eval(script).unwrap()).unwrap();
+        assert_eq!(run(script).map(|ran| ran.result), Ok(expected), "{script}");
+    }
+}
+
+#[test]
+fn a_misspelt_field_is_an_error_in_a_script_that_expects_none_to_be_absent() {
+    let failure = run(r#"put("order/" + params.idd, get("a/9") ?? "0")"#).unwrap_err();
+    assert!(failure.message.contains("no field idd"), "{}", failure.message);
 }
 
 #[test]
