@@ -10,6 +10,7 @@ import sys
 from collections.abc import Callable
 
 STEPS = 1500
+ROUNDED_SUMS = 100
 KEYS = [b"a", b"b", b"ab", b"a*", b"n", b"k\r\n\x00", b"long/" * 9]
 VALUES = [
     b"",
@@ -141,7 +142,26 @@ def compare(ports: list[int], seed: int, protocol: bytes) -> None:
     print(f"seed {seed}, RESP{protocol.decode()}: {STEPS} replies agree")
 
 
+def compare_rounding(ports: list[int], seed: int) -> None:
+    """Sums of 20 places. They are small and not near halfway, so that Redis's binary error changes no digit."""
+    rng = random.Random(seed)
+    connections = [Connection(port) for port in ports]
+    for _ in range(ROUNDED_SUMS):
+        a, b = (rng.randrange(-(10**19), 10**19) for _ in range(2))
+        if abs((a + b) % 1000 - 500) < 10:
+            continue
+        for connection in connections:
+            connection.ask(b"SET", b"float", b"%de-20" % a)
+        ours, theirs = (
+            c.ask(b"INCRBYFLOAT", b"float", b"%de-20" % b) for c in connections
+        )
+        assert ours == theirs, f"{a}e-20 + {b}e-20: gateway {ours}, Redis {theirs}"
+    print(f"seed {seed}: rounded sums agree")
+
+
 if __name__ == "__main__":
+    both = [int(port) for port in sys.argv[1:3]]
     for seed in sys.argv[3:]:
         for protocol in (b"2", b"3"):
-            compare([int(port) for port in sys.argv[1:3]], int(seed), protocol)
+            compare(both, int(seed), protocol)
+        compare_rounding(both, int(seed))

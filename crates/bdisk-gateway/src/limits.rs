@@ -38,3 +38,5 @@ pub(crate) const CURSORS: usize = 16_384;
 
 /// The capacity that a connection's buffers keep after something large has passed through.
 pub(crate) const IDLE_BUFFER_BYTES: usize = 64 << 10;
+/// The writes of one connection that wait for their commits. Its next request is read once they are answered.
+pub(crate) const PIPELINED_WRITES: usize = 1024;

@@ -10,7 +10,7 @@ mod writer;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use bdisk_agent::{Agent, Error, ErrorKind, Mark, internals};
+use bdisk_agent::{Agent, Error, ErrorKind, Level, Mark, internals};
 use bdisk_wire::Blob;
 
 use self::cursors::Cursors;
@@ -52,15 +52,19 @@ impl Job {
         Self { calls, is_block: false, watched: BTreeMap::new(), protocol }
     }
 
+    /// Makes the commit fail if a watched key was written.
+    fn guard(&self, store: &mut Store<'_>) {
+        self.watched.iter().for_each(|(key, &mark)| store.require_unchanged(key, mark));
+    }
+
     async fn run(&self, store: &mut Store<'_>) -> Result<Vec<u8>, Error> {
         let mut out = Replies::new(self.protocol);
         if self.is_block {
             out.array(self.calls.len());
         }
-        for (key, &mark) in &self.watched {
-            store.require_unchanged(key, mark);
-        }
         for call in &self.calls {
+            // A long block never has to wait, and must still leave the thread to others.
+            tokio::task::coop::consume_budget().await;
             match store.run(call, &mut out).await {
                 Ok(()) => {}
                 Err(Failure::Command(refusal)) => out.error(&refusal),
@@ -115,43 +119,60 @@ impl Database {
         Instant::now() + internals::timeout(&self.agent).min(A_YEAR)
     }
 
-    /// Runs a job that neither writes nor watches, on the replica alone, and returns its reply.
+    /// Runs a job that does not write, and returns its reply. It takes no locks, and needs the server only if it
+    /// watches keys.
     pub(crate) async fn read(&self, job: &Job) -> Vec<u8> {
-        let mut retry = Retry::until(self.deadline());
+        let (deadline, mut conflicts) = (self.deadline(), 0);
         loop {
             match self.try_read(job).await {
                 Ok(reply) => return reply,
-                Err(error) if retry.allows(&error).await => {}
+                Err(error) if error.kind() == ErrorKind::Conflict && Instant::now() < deadline => {
+                    conflicts += 1;
+                    pause_after(conflicts).await;
+                }
                 Err(error) => return job.failed(error),
             }
         }
     }
 
     async fn try_read(&self, job: &Job) -> Result<Vec<u8>, Error> {
+        let is_watching = !job.watched.is_empty();
+        if is_watching && !job.calls.is_empty() {
+            self.agent.sync().await?;
+        }
         let mut store = match &job.calls[..] {
             [Call { op: Op::Keys | Op::Scan | Op::Dbsize, .. }] => Store::for_one_listing(self),
             // One key alone is consistent at its latest version, with no wait for the seal.
-            [call] if call.request.len() == 2 => Store::new(self, self.agent.begin()),
+            [call] if call.request.len() == 2 => {
+                Store::new(self, self.agent.begin_latest(Level::Serializable))
+            }
             _ => Store::new(self, self.agent.begin_read()),
         };
         let reply = job.run(&mut store).await?;
         store.commit().await?;
+        if is_watching {
+            // Keys that are unchanged now were so when the block read, which was after WATCH.
+            let mut check = Store::new(self, self.agent.begin());
+            job.guard(&mut check);
+            check.commit().await?;
+        }
         Ok(reply)
     }
 
-    /// One attempt to commit `jobs`, in order, as one transaction. Returns a reply for each.
-    async fn try_update(&self, jobs: &[&Job]) -> Result<Vec<Vec<u8>>, Error> {
+    /// Runs `jobs`, in order, in one transaction that has yet to be committed. Returns a reply for each.
+    async fn prepare(&self, jobs: &[&Job]) -> Result<(Store<'_>, Vec<Vec<u8>>), Error> {
         internals::check_fresh(&self.agent)?;
         let mut is_synced = false;
         loop {
-            // All clients share one queue, so a commit that waited for a lease would hold up every write.
+            // Clients share commits, so one that waited for a lease would hold up the others in it.
             let mut store = Store::new(self, internals::begin_without_waiting(&self.agent));
             let mut replies = Vec::with_capacity(jobs.len());
             for job in jobs {
+                job.guard(&mut store);
                 replies.push(job.run(&mut store).await?);
             }
             if is_synced || !store.has_read_without_writing() {
-                return store.commit().await.map(|()| replies);
+                return Ok((store, replies));
             }
             // The server rejects an old read of a key that is also written. Any other would only date the commit
             // back, and a DEL would miss a key whose SET another agent has already acknowledged.
@@ -162,27 +183,10 @@ impl Database {
     }
 }
 
-/// Decides whether a transaction runs again. Only a conflict does, so never one whose outcome is unknown.
-struct Retry {
-    deadline: Instant,
-    conflicts: u64,
-}
-
-impl Retry {
-    fn until(deadline: Instant) -> Self {
-        Self { deadline, conflicts: 0 }
-    }
-
-    async fn allows(&mut self, error: &Error) -> bool {
-        if error.kind() != ErrorKind::Conflict || Instant::now() >= self.deadline {
-            return false;
-        }
-        // The winner's report has usually arrived already, and long pauses would let it win for ever.
-        self.conflicts += 1;
-        match fastrand::u64(..=(self.conflicts / 4).min(LONGEST_RETRY_PAUSE_MS)) {
-            0 => tokio::task::yield_now().await,
-            pause_ms => tokio::time::sleep(Duration::from_millis(pause_ms)).await,
-        }
-        true
+/// The winner's report has usually arrived already, and long pauses would let it win for ever.
+async fn pause_after(conflicts: u64) {
+    match fastrand::u64(..=(conflicts / 4).min(LONGEST_RETRY_PAUSE_MS)) {
+        0 => tokio::task::yield_now().await,
+        pause_ms => tokio::time::sleep(Duration::from_millis(pause_ms)).await,
     }
 }

@@ -108,7 +108,7 @@ impl Session {
             Job { calls: block.calls, is_block: true, watched: marks, protocol: self.out.protocol };
         if is_broken {
             self.out.null_array();
-        } else if block.writes || !job.watched.is_empty() {
+        } else if block.writes {
             self.submit(job).await;
         } else {
             self.read(job).await;

@@ -15,6 +15,7 @@ use self::subscriptions::Subscriptions;
 use crate::command::{Action, Command, Control, Op};
 use crate::data::{self, Job, Receipt};
 use crate::gateway::Shared;
+use crate::limits::PIPELINED_WRITES;
 use crate::notify::{Kind, Mailbox};
 use crate::resp::{Malformed, Protocol, Refusal, Replies, Request, is};
 
@@ -215,8 +216,8 @@ impl Session {
     async fn submit(&mut self, job: Job) {
         // Replies that carry a value count against the output's bound before another is asked for.
         let may_be_large = job.is_block || job.calls.iter().any(data::Call::returns_value);
-        self.receipts.push(self.shared.writer.submit(job).await);
-        if may_be_large {
+        self.receipts.push(self.shared.writer.submit(self.id, job));
+        if may_be_large || self.receipts.len() >= PIPELINED_WRITES {
             self.settle().await;
         }
     }

@@ -22,6 +22,18 @@ pub(crate) struct Cell {
 
 impl Cell {
     pub(crate) fn start() -> Self {
+        Self::start_with(|_| {})
+    }
+
+    /// Under `mvt`, with locks that last for as long as a test holds them.
+    pub(crate) fn with_locks() -> Self {
+        Self::start_with(|config| {
+            config.protocol = "mvt".parse().unwrap();
+            config.schedule = Schedule::parse("rate = '8mbit'\nlock_timeout = '10m'").unwrap();
+        })
+    }
+
+    fn start_with(adjust: impl FnOnce(&mut bdisk_server::Config)) -> Self {
         let (runtime, dir) = (Runtime::new().unwrap(), tempfile::tempdir().unwrap());
         let free = UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
         let group = Ipv4Addr::new(239, 255, fastrand::u8(200..250), 2 * fastrand::u8(1..127));
@@ -29,6 +41,7 @@ impl Cell {
         config.groups = bdisk_net::Groups::new(SocketAddr::from((group, free.port()))).unwrap();
         config.listen = Some(SocketAddr::new(free.ip(), 0));
         config.schedule = Schedule::parse("rate = '8mbit'").unwrap();
+        adjust(&mut config);
         Self { server: Some(runtime.block_on(Server::start(config)).unwrap()), runtime, dir }
     }
 

@@ -126,3 +126,48 @@ fn a_write_that_is_refused_takes_no_other_with_it() {
     assert_eq!(client.reply(), ":2");
     client.script("DBSIZE => :1");
 }
+
+#[test]
+fn under_mvt_no_read_takes_a_lock() {
+    let cell = Cell::with_locks();
+    let gateway = cell.mirror();
+    let mut client = Client::of(&gateway);
+    client.script("SET k 1 => +OK");
+    let agent = cell.runtime.block_on(cell.agent().connect()).unwrap();
+    let mut writer = agent.begin();
+    cell.runtime.block_on(writer.get("k")).unwrap();
+    client.script(
+        "EXISTS k => :1
+        STRLEN k => :1
+        TYPE k => +string
+        TTL k => :-1
+        MULTI => +OK
+        GET k => +QUEUED
+        EXEC => *[1]",
+    );
+    // A later reader's lock would have shut this write out.
+    writer.put("k", "2");
+    cell.runtime.block_on(writer.commit()).unwrap();
+
+    let mut writer = agent.begin();
+    cell.runtime.block_on(writer.get("k")).unwrap();
+    client.script("WATCH other => +OK\nMULTI => +OK\nGET k => +QUEUED\nEXEC => *[2]");
+    writer.put("k", "3");
+    cell.runtime.block_on(writer.commit()).unwrap();
+}
+
+#[test]
+fn a_write_that_has_to_wait_holds_up_no_other_client() {
+    let cell = Cell::with_locks();
+    let gateway = cell.mirror();
+    let agent = cell.runtime.block_on(cell.agent().connect()).unwrap();
+    let mut holder = agent.begin();
+    holder.put("k", "1");
+    cell.runtime.block_on(holder.get("other")).unwrap();
+
+    let (mut waiter, mut other) = (Client::of(&gateway), Client::of(&gateway));
+    waiter.send_raw("INCR k\r\nINCR k\r\n");
+    (1..=20).for_each(|n| other.script(&format!("INCR n => :{n}")));
+    cell.runtime.block_on(holder.commit()).unwrap();
+    assert_eq!([waiter.reply(), waiter.reply()], [":2", ":3"]);
+}
