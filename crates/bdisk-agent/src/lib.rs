@@ -53,7 +53,7 @@ pub use watch::Watch;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::core::{CallId, Config, Core, Interest, Mode, TxnId, WatchId};
-    pub use crate::driver::{Connection, Loss, PageTap, Task, Tuner};
+    pub use crate::driver::{Connection, Loss, PageTap, Task, Tuner, detached, feed};
     use crate::{Agent, Builder, Result, Ticket};
 
     /// Makes an agent that listens through a socket that others share, with losses of its own.

@@ -9,11 +9,14 @@ use std::time::Instant;
 
 use bdisk_agent::Agent;
 use bdisk_agent::internals::Task;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
+use crate::connection::Connection;
 use crate::data::{Database, Writer};
 use crate::notify::Hub;
+use crate::session::Session;
 use crate::{Password, limits, listener};
 
 /// Where a gateway listens, and whom it lets in.
@@ -86,6 +89,7 @@ impl Shared {
 /// Serves Redis clients from an agent, on the current Tokio runtime, until it is dropped.
 pub struct Gateway {
     address: Option<SocketAddr>,
+    shared: Arc<Shared>,
     _listeners: Vec<Task>,
 }
 
@@ -116,12 +120,21 @@ impl Gateway {
             #[cfg(unix)]
             {
                 let socket = listener::unix::Socket::bind(&path).await.map_err(failed)?;
-                listeners.push(Task::spawn(listener::serve(socket, shared)));
+                listeners.push(Task::spawn(listener::serve(socket, shared.clone())));
             }
             #[cfg(not(unix))]
             return Err(failed(io::ErrorKind::Unsupported.into()));
         }
-        Ok(Self { address, _listeners: listeners })
+        Ok(Self { address, shared, _listeners: listeners })
+    }
+
+    /// Serves one client that came by no listener, until its input ends.
+    pub async fn serve(
+        &self,
+        reader: impl AsyncRead + Unpin,
+        writer: impl AsyncWrite + Unpin,
+    ) -> io::Result<()> {
+        Connection::new((reader, writer), Session::new(self.shared.clone())).run().await
     }
 
     /// The TCP address, with the port that was chosen if 0 was asked for.

@@ -1,6 +1,7 @@
 //! The core on Tokio: tasks that hear, talk and save the replica, and callers that wait for them.
 
 mod connection;
+mod detached;
 mod page_tap;
 pub(crate) mod replica_file;
 mod talker;
@@ -15,6 +16,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 pub use self::connection::Connection;
+pub use self::detached::{detached, feed};
 pub use self::page_tap::PageTap;
 pub(crate) use self::talker::talk;
 pub use self::tuner::{Loss, Tuner};

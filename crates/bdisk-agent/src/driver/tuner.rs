@@ -39,6 +39,17 @@ struct Inner {
     waker: Arc<Notify>,
 }
 
+impl Inner {
+    fn new(public_key: [u8; 32]) -> Arc<Self> {
+        Arc::new(Self {
+            verifier: Mutex::new(Verifier::new(public_key)),
+            listeners: Mutex::default(),
+            socket_stats: Mutex::default(),
+            waker: Arc::default(),
+        })
+    }
+}
+
 /// One socket for any number of agents in a process. The kernel then delivers, and the tuner verifies and decodes, each
 /// datagram once.
 #[derive(Clone)]
@@ -56,12 +67,7 @@ impl Tuner {
             let mut others = cells.iter().enumerate().skip(1);
             others.find_map(|(at, cell)| Some((at, open(cell, interface).ok()?))).ok_or(error)
         })?;
-        let inner = Arc::new(Inner {
-            verifier: Mutex::new(Verifier::new(ticket.public_key)),
-            listeners: Mutex::default(),
-            socket_stats: Mutex::default(),
-            waker: Arc::default(),
-        });
+        let inner = Inner::new(ticket.public_key);
         let task = match cells.len() {
             1 => Task::spawn(listen(0, first.1, inner.clone())),
             _ => Task::spawn(follow_agents(cells, interface.map(Into::into), first, inner.clone())),
@@ -69,6 +75,11 @@ impl Tuner {
         let tuner = Self { _task: Arc::new(task), inner };
         tuner.add_key(&ticket.broadcast_key);
         Ok(tuner)
+    }
+
+    /// One with no socket, which hears nothing.
+    pub(super) fn silent(ticket: &Ticket) -> Self {
+        Self { inner: Inner::new(ticket.0.public_key), _task: Arc::new(Task::spawn(async {})) }
     }
 
     pub(crate) fn add(&self, shared: &Arc<Shared>, loss: Option<Loss>) {
