@@ -138,7 +138,9 @@ impl Agent {
     }
 
     /// Asks the server how far it is. Reads that start afterwards see every commit that was acknowledged, to
-    /// anyone, before this call.
+    /// anyone, before this call, and every one that had ended as [`Unknown`](ErrorKind::Unknown) and is ever applied.
+    ///
+    /// That is also its error while a server whose store has failed cannot tell what became of its last commits.
     pub async fn sync(&self) -> Result<()> {
         struct Cancel<'a>(&'a Shared, CallId);
 

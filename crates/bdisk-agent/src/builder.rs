@@ -78,8 +78,7 @@ impl Builder {
         self
     }
 
-    /// Ignores broadcasts whose signed time is more than `lag` behind this host's clock as it was when the process
-    /// first used bdisk.
+    /// Ignores broadcasts whose signed time is more than `lag` behind this host's clock.
     ///
     /// An agent that starts with no uplink cannot otherwise tell a recording from the live broadcast. It needs the
     /// two clocks to agree that closely.

@@ -54,6 +54,8 @@ pub struct Committed {
 pub struct Mark {
     pub(crate) epoch: u64,
     pub(crate) position: Position,
+    /// The term that committed the transaction at that position.
+    pub(crate) writer: Option<[u8; 8]>,
 }
 
 /// One key of an [`Event::Changes`].

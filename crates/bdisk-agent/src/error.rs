@@ -23,7 +23,8 @@ pub enum ErrorKind {
     Denied,
     /// A ticket, a setting or a transaction is malformed or past a limit.
     Invalid,
-    /// The commit was sent and may have been applied. Read to find out; the agent never runs it again.
+    /// The commit was sent and may have been applied, but will not be from now on. Sync and read to find out; the
+    /// agent never runs it again.
     Unknown,
     /// The multicast group could not be joined, or an offline sync could not reach the server.
     Network,

@@ -52,7 +52,7 @@ pub use watch::Watch;
 /// For bdisk's own tools. No part of the library's interface: it changes without notice.
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::core::{CallId, Config, Core, Interest, Mode, TxnId, WatchId};
+    pub use crate::core::{CallId, Config, Core, Interest, LogEvent, Mode, TxnId, WatchId};
     pub use crate::driver::{Connection, Loss, PageTap, Task, Tuner, detached, feed};
     use crate::{Agent, Builder, Result, Ticket};
 

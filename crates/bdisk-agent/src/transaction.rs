@@ -110,9 +110,12 @@ impl Transaction {
     ///
     /// It waits for the leases of offline transactions, up to the agent's timeout.
     ///
-    /// If this future is dropped before it is ready, the commit may or may not be applied.
+    /// The server never applies it after that timeout, so after [`Unknown`](crate::ErrorKind::Unknown) a
+    /// [`sync`](Agent::sync) and a read tell for good what became of it. If this future is dropped before it is
+    /// ready, the commit may still be applied until then.
     pub async fn commit(self) -> Result<Committed> {
         let (Inner { shared, timeout, .. }, id) = (&*self.agent.0, self.id);
+        shared.with(|core| core.set_timeout(now(), id, *timeout));
         let expire = |core: &mut Core| (!core.stop_waiting(id)).then(|| Err(core.time_out(id)));
         if let Some(outcome) =
             shared.wait(*timeout, |core, now| core.commit(now, id).map(Some), expire).await

@@ -8,15 +8,16 @@ use bdisk_schedule::Schedule;
 use bdisk_steps::Rows;
 use bdisk_wire::block::Lane;
 use bdisk_wire::offline::Ask;
-use bdisk_wire::uplink::{Commit, Lock, Point, Reply};
+use bdisk_wire::uplink::{Commit, Lock, Reply, Welcome};
 use bdisk_wire::{CommitId, KeyRange, Position, Span, Time};
 use crossbeam_channel as channel;
 use tokio::sync::{mpsc, oneshot, watch};
 
+use crate::clock;
 use crate::core::{Core, Done, Finding};
 use crate::keeper::{Errand, Errands};
 use crate::store::Batch;
-use crate::uplink::Asker;
+use crate::uplink::{Asker, revoked};
 use crate::workers::Workers;
 use crate::{Error, Status, TicketInfo};
 
@@ -38,7 +39,7 @@ pub(crate) enum Input {
         after: Position,
         through: Position,
     },
-    Progress(oneshot::Sender<(Time, Point)>),
+    Welcome(oneshot::Sender<Welcome>),
     Status(oneshot::Sender<Status>),
     Reschedule(Box<Schedule>, oneshot::Sender<Result<(), Error>>),
     Encrypt(BroadcastKey),
@@ -81,24 +82,8 @@ pub(crate) struct Standing {
     pub(crate) route: Route,
 }
 
-/// The server's clock. It follows the wall clock forwards, as when that is first set, and never back.
-#[derive(Default)]
-pub(crate) struct Clock {
-    ahead_us: u64,
-}
-
-impl Clock {
-    pub(crate) fn now(&mut self) -> Time {
-        let wall = bdisk_net::wall_micros();
-        let steady = bdisk_net::now_micros();
-        self.ahead_us = self.ahead_us.max(wall.saturating_sub(steady));
-        Time(steady + self.ahead_us)
-    }
-}
-
 pub(crate) struct Engine {
     core: Core<Asker>,
-    clock: Clock,
     sender: Sender,
     inputs: channel::Sender<Input>,
     inbox: channel::Receiver<Input>,
@@ -114,18 +99,12 @@ pub(crate) struct Engine {
 
 impl Engine {
     /// Also returns the errands that a keeper of the store must do.
-    pub(crate) fn new(
-        core: Core<Asker>,
-        clock: Clock,
-        sender: Sender,
-        route: Route,
-    ) -> (Self, Errands) {
+    pub(crate) fn new(core: Core<Asker>, sender: Sender, route: Route) -> (Self, Errands) {
         let (inputs, inbox) = channel::unbounded();
         let (errands, to_keeper) = mpsc::unbounded_channel();
         let engine = Self {
             standing: watch::Sender::new(Standing { run: core.run(), route }),
             core,
-            clock,
             sender,
             inputs,
             inbox,
@@ -151,7 +130,7 @@ impl Engine {
     pub(crate) fn run(mut self) -> Result<(), Error> {
         let inbox = self.inbox.clone();
         loop {
-            let now = self.clock.now();
+            let now = clock::now();
             let batch = self.core.poll_batch(now).map(Errand::Write);
             if let Some(errand) = batch.or_else(|| self.core.poll_look(now).map(Errand::Look)) {
                 self.errands.send(errand).or(Err(Error::crashed()))?;
@@ -165,7 +144,7 @@ impl Engine {
                 return Ok(());
             }
             let wake_at = if more_is_due { now } else { self.core.next_deadline(now) };
-            let first = inbox.recv_timeout(wake_at.since(self.clock.now()).min(DRAIN_TIME));
+            let first = inbox.recv_timeout(wake_at.since(clock::now()).min(DRAIN_TIME));
             for input in first.into_iter().chain(inbox.try_iter()).take(INPUTS_PER_TURN) {
                 self.handle(input)?;
             }
@@ -210,9 +189,11 @@ impl Engine {
     }
 
     fn handle(&mut self, input: Input) -> Result<(), Error> {
-        let now = self.clock.now();
+        let now = clock::now();
         // Whoever asked through a oneshot channel may have left since.
         match input {
+            // It may be the second sending of one that was applied, so it cannot be told that it was not.
+            Input::Commit(asker, _) if asker.is_revoked() => drop(asker),
             Input::Commit(asker, commit) => self.core.commit(now, asker, commit),
             Input::Lock(asker, lock) => self.core.lock(now, asker, lock),
             Input::Release(asker, holder) => {
@@ -225,7 +206,7 @@ impl Engine {
                 self.core.repair(now, after, through);
                 asker.answer(Reply::Done);
             }
-            Input::Progress(answer) => _ = answer.send((now, self.core.durable())),
+            Input::Welcome(answer) => _ = answer.send(self.core.welcome(now)),
             Input::Status(answer) => _ = answer.send(self.status()),
             Input::Reschedule(schedule, answer) => {
                 let fits = self.sender.check_datagram_bytes(schedule.datagram_bytes);
@@ -252,7 +233,10 @@ impl Engine {
             Input::Offline(asker, ticket, ask) => self.core.offline(asker, ticket, ask),
             Input::Read(span, answer) => _ = answer.send(self.core.read(&span)),
             Input::JobDone(run, done) => self.core.job_done(run, done),
-            Input::TicketRevoked(name) => self.core.revoke_ticket(name),
+            Input::TicketRevoked(name) => {
+                self.core.refuse_waiting(now, Asker::is_revoked, revoked());
+                self.core.revoke_ticket(name);
+            }
             Input::Stop => {
                 self.core.close();
                 self.stop_by.get_or_insert(now + DRAIN_TIME);

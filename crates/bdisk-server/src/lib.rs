@@ -13,6 +13,7 @@
 //! to the leader.
 
 pub mod backup;
+mod clock;
 pub mod core;
 mod data_dir;
 mod engine;

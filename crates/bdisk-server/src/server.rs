@@ -14,7 +14,7 @@ use tokio::sync::watch;
 use tokio::task::{JoinHandle, spawn_blocking};
 
 use crate::data_dir::DataDir;
-use crate::engine::{Clock, Engine, Input};
+use crate::engine::{Engine, Input};
 use crate::keeper::{self, Opened};
 use crate::shared::Shared;
 use crate::tickets::Tickets;
@@ -116,9 +116,7 @@ impl Server {
         let (admin_ticket, listen_ticket) = (dir.admin_ticket(), dir.listen_ticket());
         let source = (!interface.is_loopback()).then_some(address);
         let cell = Cell { groups: config.groups, source, uplink: uplink_address };
-        let mut clock = Clock::default();
-        let Opened { mut core, epoch, roster, keeper } =
-            keeper::open(config, &dir, cell, &mut clock)?;
+        let Opened { mut core, epoch, roster, keeper } = keeper::open(config, &dir, cell)?;
         let tickets = Tickets::new(dir, config.store.clone(), roster, cell)?;
         let keyring = &tickets.roster().keyring;
         let acceptor = Acceptor::new(&keyring.identity())?;
@@ -128,7 +126,7 @@ impl Server {
             core.encrypt(keyring.broadcast_key.generation, &keyring.broadcast_key.secret.0);
         }
 
-        let (engine, errands) = Engine::new(core, clock, sender, keeper.route());
+        let (engine, errands) = Engine::new(core, sender, keeper.route());
         let (inputs, standing) = (engine.inputs(), engine.standing());
         let shared = Arc::new(Shared::new(
             config,

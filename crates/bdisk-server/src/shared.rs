@@ -7,7 +7,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
-use bdisk_txn::Protocol;
 use bdisk_wire::uplink::Point;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
@@ -37,7 +36,6 @@ pub(crate) struct Shared {
     /// Every cell has the same certificate.
     pub(crate) certificate_sha256: [u8; 32],
     pub(crate) epoch: u64,
-    pub(crate) protocol: Protocol,
     uplink: SocketAddr,
     encrypt: bool,
     pub(crate) refused: AtomicU64,
@@ -68,7 +66,6 @@ impl Shared {
             certificate_sha256: roster.keyring.identity().sha256(),
             roster: Mutex::new(roster),
             epoch,
-            protocol: config.protocol,
             encrypt: config.encrypt,
             refused: AtomicU64::new(0),
             pulls: AtomicU64::new(0),

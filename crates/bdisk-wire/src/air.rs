@@ -1,9 +1,9 @@
 //! What the server broadcasts.
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::codec::{self, Malformed};
-use crate::{Blob, CommitId, KeyRange, Position, Span, Time, Timestamp};
+use crate::{Blob, CommitId, KeyRange, Lineage, Position, Span, Time, Timestamp};
 
 /// One message on the air: a byte for its kind, then its fields.
 #[derive(Clone, Debug, PartialEq)]
@@ -78,6 +78,14 @@ pub struct Report {
     pub commits: Vec<Committed>,
     /// The Rejected set.
     pub rejected: Vec<CommitId>,
+    /// The history that this run belongs to. Every heartbeat has it, and some reports.
+    #[serde(deserialize_with = "lineage_or_default")]
+    pub lineage: Option<Lineage>,
+}
+
+/// A server that records no terms leaves the field out, which must not look like a report that merely omits them.
+fn lineage_or_default<'de, D: Deserializer<'de>>(field: D) -> Result<Option<Lineage>, D::Error> {
+    Ok(Option::deserialize(field).unwrap_or_else(|_| Some(Lineage::default())))
 }
 
 impl Report {

@@ -38,6 +38,15 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Malformed> {
     postcard::from_bytes(bytes).map_err(|_| Malformed)
 }
 
+/// Reads a field that was appended to a released message. The messages of older programs end before it.
+pub fn appended<'de, D, T>(deserializer: D) -> Result<T, D::Error>
+where
+    D: Deserializer<'de>,
+    T: Deserialize<'de> + Default,
+{
+    Ok(T::deserialize(deserializer).unwrap_or_default())
+}
+
 /// Reads a list from an untrusted peer. Without a bound, one byte an element would unfold into gigabytes.
 pub(crate) fn bounded<'de, D, T>(deserializer: D) -> Result<Vec<T>, D::Error>
 where

@@ -14,11 +14,15 @@ mod codec;
 pub mod file;
 mod keys;
 pub mod limits;
+mod lineage;
 pub mod offline;
 mod order;
+mod remote_clock;
 pub mod uplink;
 
 pub use blob::Blob;
-pub use codec::{Malformed, decode, encode, encoded_len};
+pub use codec::{Malformed, appended, decode, encode, encoded_len};
 pub use keys::{Edge, KeyRange, Span, bounds};
+pub use lineage::Lineage;
 pub use order::{CommitId, Position, Time, Timestamp};
+pub use remote_clock::RemoteClock;

@@ -42,6 +42,16 @@ impl Time {
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_micros(self.0.saturating_sub(earlier.0))
     }
+
+    /// How many microseconds this is after `other`; negative if it is before.
+    pub fn minus(self, other: Self) -> i64 {
+        (i128::from(self.0) - i128::from(other.0)).clamp(i64::MIN.into(), i64::MAX.into()) as i64
+    }
+
+    /// This time, later or earlier by so many microseconds.
+    pub fn shifted(self, micros: i64) -> Self {
+        Self(self.0.saturating_add_signed(micros))
+    }
 }
 
 fn micros(duration: Duration) -> u64 {

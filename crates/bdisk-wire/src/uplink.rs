@@ -8,10 +8,10 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::air::Page;
-use crate::codec::bounded;
+use crate::codec::{appended, bounded};
 use crate::limits::{self, Exceeded};
 use crate::offline::{Answer, Ask};
-use crate::{Blob, CommitId, KeyRange, Position, Span, Time, Timestamp};
+use crate::{Blob, CommitId, KeyRange, Lineage, Position, Span, Time, Timestamp};
 
 /// The newest version of the uplink that this build speaks.
 pub const VERSION: u32 = 1;
@@ -51,6 +51,12 @@ pub struct Welcome {
     pub key: [u8; 32],
     /// The server's concurrency control, as in the header of a datagram.
     pub protocol: u8,
+    /// The salt of the run, which tells it from another with the same number. An older server does not say.
+    #[serde(deserialize_with = "appended")]
+    pub salt: Option<[u8; 8]>,
+    /// The history that the run belongs to.
+    #[serde(deserialize_with = "appended")]
+    pub lineage: Lineage,
 }
 
 /// A request or a reply, with the number that pairs them.
@@ -91,13 +97,14 @@ pub enum Request {
 }
 
 impl Request {
-    /// Whether a follower must pass it on.
+    /// Whether a follower must pass it on. Only the leader knows whether a commit is on its way to the store, so
+    /// that includes a sync.
     pub fn is_for_leader(&self) -> bool {
         match self {
-            Self::Commit(_) | Self::Lock(_) | Self::Release(_) | Self::Offline(_) => true,
-            Self::Pull(_) | Self::Sync | Self::Repair { .. } | Self::Status | Self::Admin(_) => {
-                false
+            Self::Commit(_) | Self::Lock(_) | Self::Release(_) | Self::Offline(_) | Self::Sync => {
+                true
             }
+            Self::Pull(_) | Self::Repair { .. } | Self::Status | Self::Admin(_) => false,
         }
     }
 }
@@ -157,6 +164,9 @@ pub struct Commit {
     pub due_in_us: Option<u64>,
     /// Whose locks cover its reads, under a protocol with locks.
     pub holder: Option<Holder>,
+    /// From this time on, by the clock of the server that it is sent to, this sending must not be applied.
+    #[serde(deserialize_with = "appended")]
+    pub expires_at: Option<Time>,
 }
 
 impl Commit {
@@ -282,13 +292,14 @@ pub enum Reply {
     /// This sending was not applied, but the server no longer knows whether an earlier one was. It has reached
     /// the given position.
     Forgotten(Position),
-    /// The store failed while it held the commit, which may or may not be there after a restart.
+    /// The store failed while it held the commit, which may or may not be there after a restart. Until then, every
+    /// sync gets this too.
     Uncertain(String),
     /// The request was not carried out.
     Refused(Refusal),
     /// The answer to a pull.
     Page(Page),
-    /// No commit after this point has been acknowledged.
+    /// No commit after this point has been acknowledged, or was on its way to the store when the sync arrived.
     Synced(Point),
     /// The request was carried out.
     Done,
@@ -302,6 +313,8 @@ pub enum Reply {
     Listed(Page, Dependencies),
     /// The answer to an offline agent.
     Offline(Answer),
+    /// This sending of a commit had expired, and was not applied. The server's clock showed this time.
+    Expired(Time),
 }
 
 /// Why a commit was rejected.

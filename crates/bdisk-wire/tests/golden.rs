@@ -7,7 +7,7 @@ use bdisk_wire::uplink::{
     Commit, Conflict, Dependencies, Hello, Holder, Lock, Point, Read, RefusalKind, Reply, Request,
     Tagged, Welcome, Write,
 };
-use bdisk_wire::{CommitId, Edge, Position, Span, Time, Timestamp, decode, encode};
+use bdisk_wire::{CommitId, Edge, Lineage, Position, Span, Time, Timestamp, decode, encode};
 
 const STAMP: Stamp = Stamp {
     position: Position(300),
@@ -58,11 +58,11 @@ fn a_report() {
         precedes: [1, 3, 10].into_iter().collect(),
     };
     assert_message(
-        Message::Report(Report { stamp: STAMP, commits: vec![commit], rejected: vec![ID] }),
+        Message::Report(Report { stamp: STAMP, commits: vec![commit], rejected: vec![ID], lineage: None }),
         &format!(
             "01 {STAMP_HEX}
              01 {ID_HEX} 8040  02 00 0172 01 02702f  03 0161 01 00  0162 00 01 0176  0163 02 02  02 0502
-             01 {ID_HEX}"
+             01 {ID_HEX}  00"
         ),
     );
 }
@@ -115,12 +115,13 @@ fn requests_and_replies() {
         ],
         due_in_us: Some(7),
         holder: Some(HOLDER),
+        expires_at: Some(Time(9)),
     };
     assert_frame(
         Request::Commit(commit),
         &format!(
             "00 {ID_HEX} 02 03 04  01 01 0170 05  01 00 0175 06  02 0161 01 0176  0162 00
-                  01 07  01 {ID_HEX} 08"
+                  01 07  01 {ID_HEX} 08  01 09"
         ),
     );
     assert_frame(Request::Pull(Span::Key("k".into()).range()), "01 00 016b 00 026b00");
@@ -133,6 +134,7 @@ fn requests_and_replies() {
     assert_frame(Reply::Forgotten(Position(1)), "02 01");
     assert_frame(Reply::Uncertain("?".into()), "03 013f");
     assert_frame(Reply::Refused(RefusalKind::Busy.because("!")), "04 02 0121");
+    assert_frame(Reply::Expired(Time(1)), "0d 01");
     assert_frame(Reply::Synced(point), "06 01 02");
 }
 
@@ -164,8 +166,35 @@ fn a_welcome() {
         key_generation: 6,
         key: [7; 32],
         protocol: 8,
+        salt: Some([9; 8]),
+        lineage: Lineage::default(),
     };
-    assert_eq!(encode(&welcome), bytes(&format!("01 02 03 04 05 06 {} 08", "07".repeat(32))));
+    let released = format!("01 02 03 04 05 06 {} 08", "07".repeat(32));
+    let appended = format!("01 {}  01 {} 00", "09".repeat(8), "00".repeat(8));
+    assert_eq!(encode(&welcome), bytes(&format!("{released} {appended}")));
+    let Welcome { salt, lineage, .. } = bdisk_wire::decode(&bytes(&released)).unwrap();
+    assert_eq!((salt, lineage), (None, Lineage::default()));
+}
+
+#[test]
+fn a_heartbeat_with_a_lineage() {
+    let mut lineage = Lineage::default();
+    lineage.begin_term([1; 8], Position(5));
+    assert_message(
+        Message::Report(Report { stamp: STAMP, lineage: Some(lineage), ..Report::default() }),
+        &format!("01 {STAMP_HEX} 00 00  01 02 {} 00 {} 05", "00".repeat(8), "01".repeat(8)),
+    );
+}
+
+#[test]
+fn messages_that_end_before_their_appended_fields() {
+    let report = Report { stamp: STAMP, lineage: Some(Lineage::default()), ..Report::default() };
+    assert_eq!(
+        Message::decode(&bytes(&format!("01 {STAMP_HEX} 00 00"))),
+        Ok(Some(Message::Report(report)))
+    );
+    let commit = bdisk_wire::decode(&bytes(&format!("{ID_HEX} 00 00 00  00 00 00  00 00")));
+    assert_eq!(commit, Ok(Commit { id: ID, ..Commit::default() }));
 }
 
 /// Workspaces and stores hold these bytes too.
@@ -216,7 +245,14 @@ fn a_block() {
         value: vec![b'v'; 90].into(),
     });
 
-    let run = Run { signing_seed: [1; 32], protocol: 0, epoch: 2, number: 3, salt: [4; 8] };
+    let run = Run {
+        signing_seed: [1; 32],
+        protocol: 0,
+        epoch: 2,
+        number: 3,
+        salt: [4; 8],
+        ..Run::default()
+    };
     let mut signer = Signer::new(&run);
     signer.encrypt(5, &[6; 32]);
     let mut packer = Packer::new(80);

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::anyhow;
-use bdisk_agent::{Agent, Builder, Ticket, internals};
+use bdisk_agent::{Agent, Builder, ErrorKind, Ticket, internals};
 use bdisk_text::units::{format_duration, parse_duration, parse_size};
 
 pub(crate) const DEFAULT_TICKET: &str = "bdisk-data/admin.ticket";
@@ -116,7 +116,11 @@ impl Reading {
         let builder = self.builder_for(ticket.clone()).timeout(patience);
         if self.uses_uplink(&ticket) {
             let agent = builder.connect().await?;
-            self.reach.answer(&ticket, agent.sync()).await?;
+            match self.reach.answer(&ticket, async { Ok(agent.sync().await) }).await? {
+                // The server's store has failed, and it goes on airing what it had.
+                Err(error) if error.kind() == ErrorKind::Unknown => tracing::warn!("{error}"),
+                synced => synced?,
+            }
             return Ok(agent);
         }
         let agent = prefixes.iter().fold(builder, Builder::mirror).connect().await?;

@@ -44,7 +44,7 @@ impl<'a> Input<'a> {
 
     pub fn run(&mut self) -> Run {
         let protocol = Protocol::ALL[usize::from(self.byte()) % Protocol::ALL.len()] as u8;
-        Run { signing_seed: SEED, protocol, epoch: 0, number: 0, salt: [0; 8] }
+        Run { signing_seed: SEED, protocol, ..Run::default() }
     }
 
     /// An authentic datagram: any header, and either any shard or one item that holds any message.

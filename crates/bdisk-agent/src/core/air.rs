@@ -6,17 +6,15 @@ use bdisk_txn::Protocol;
 use bdisk_wire::air::{Committed, Message, Stamp};
 use bdisk_wire::block::{Dropped, Header, Lane, Shard};
 use bdisk_wire::uplink::Point;
-use bdisk_wire::{Position, Time, Timestamp};
+use bdisk_wire::{Position, Time};
 
-use super::Core;
 use super::feed::Step;
 use super::watcher::Watcher;
-use crate::{Error, ErrorKind};
+use super::{Core, LogEvent};
 
 /// An agent asks for missing reports only after the first repeat has had its chance, and then at a random moment,
 /// so that the first to ask can answer for all who missed the same.
 const REPAIR_DELAY_US: std::ops::Range<u64> = 30_000..130_000;
-const KEY_REQUEST_INTERVAL: Duration = Duration::from_secs(1);
 pub(super) const UNKNOWN_PROTOCOL: &str =
     "the server runs a protocol that this agent does not know; upgrade the agent";
 
@@ -71,24 +69,32 @@ impl Core {
             self.stats.skipped += 1;
             return;
         }
-        let mut messages = Vec::new();
-        let accepted = self
-            .screen(now, header)
-            .and_then(|protocol| self.unpacker.push(shard, &mut messages).map(|()| protocol));
-        let protocol = match accepted {
+        let protocol = match self.screen(now, header) {
             Ok(protocol) => protocol,
             Err(reason) => return self.stats.count_drop(reason, 1),
         };
-        self.arrive(now, header.sent_at);
+        if !self.runs.is_current(header.into()) {
+            self.reset_unpacker();
+        }
+        let mut messages = Vec::new();
+        if let Err(reason) = self.unpacker.push(shard, &mut messages) {
+            return self.stats.count_drop(reason, 1);
+        }
+        self.hear_run(now, header.into(), protocol, header.sent_at);
         self.roaming.heard_at = now;
-        self.enter_run(now, (header.epoch, header.run), protocol, header.sent_at);
         self.source.clock.observe(now, header.sent_at);
+        self.compare_clocks(now);
         self.source.obstacle = None;
+        if !self.check_history(now, header, &messages) {
+            return;
+        }
         match header.lane {
-            Lane::Reports => self.source.feed.hear_live(header.position),
+            Lane::Reports if self.history.is_confirmed() => {
+                self.source.feed.hear_live(header.position)
+            }
             // Starting from a repeat would only leave it behind. Its time is as good as any.
             Lane::Repeats if self.source.feed.stamp().is_none() => return,
-            Lane::Repeats | Lane::Pages => {}
+            Lane::Reports | Lane::Repeats | Lane::Pages => {}
         }
         for message in messages {
             self.take(message);
@@ -99,13 +105,12 @@ impl Core {
     fn screen(&mut self, now: Time, header: &Header) -> Result<Protocol, Dropped> {
         let (reason, obstacle) = if self.epoch() > Some(header.epoch) {
             (Dropped::Old, "the server is in an earlier epoch than one that was heard before")
-        } else if self.run > Some((header.epoch, header.run)) {
-            // The unpacker would let it pass if only the uplink has told of the later run.
+        } else if !self.is_live(now, header) {
             (
                 Dropped::Old,
-                "the server is in an earlier run than one that was heard before: a replay, or an old copy of its data directory",
+                "the server is in an earlier run than one that was heard before: a replay, or an old copy of its data on a host whose clock is behind",
             )
-        } else if self.source.config.max_clock_lag.is_some_and(|lag| header.sent_at + lag < now) {
+        } else if self.lags_too_far(now, header) {
             (
                 Dropped::Old,
                 "the server's signed time is too far behind this host's: a replay, or a wrong clock",
@@ -119,72 +124,53 @@ impl Core {
         Err(reason)
     }
 
+    /// Whether a datagram is of the live run, as far as the broadcast can tell. An uplink can tell for certain.
+    fn is_live(&mut self, now: Time, header: &Header) -> bool {
+        if self.runs.is_newest(header.into()) {
+            return true;
+        }
+        if self.runs.is_silent(now) {
+            self.ask_for_welcome(now);
+        }
+        !self.source.config.has_uplink
+            && self.runs.is_silent(now)
+            && self.runs.is_after_all(header.sent_at)
+    }
+
+    pub(super) fn lags_too_far(&self, now: Time, header: &Header) -> bool {
+        self.source.config.max_clock_lag.is_some_and(|lag| header.sent_at + lag < self.wall(now))
+    }
+
+    /// Has a disagreement between the signed time and the host's settled by a round trip, or else warns of it.
+    fn compare_clocks(&mut self, now: Time) {
+        let tolerance = self.source.config.clock_tolerance();
+        let skew_us = self.source.clock.disagreement(now, self.wall(now), tolerance);
+        let was_disagreeing = std::mem::replace(&mut self.clocks_disagree, skew_us.is_some());
+        if self.source.config.has_uplink {
+            self.source.clock.set_doubt(now, skew_us);
+            skew_us.inspect(|_| self.ask_for_welcome(now));
+        } else if let Some(micros) = skew_us.filter(|_| !was_disagreeing) {
+            self.log(LogEvent::ClocksDisagree { micros });
+        }
+    }
+
     /// An authentic datagram could not be decrypted. If it is new, the key was rotated, and the uplink has it.
     pub fn hear_undecryptable(&mut self, now: Time, header: &Header) {
-        if (Some(header.epoch), header.sent_at) <= (self.epoch(), self.source.clock.latest()) {
-            return;
-        }
-        self.source.obstacle = Some(
-            "the broadcast is encrypted with a key that the ticket lacks; get a current ticket",
-        );
-        if self.source.config.has_uplink
-            && self.key_asked.is_none_or(|(at, _)| now >= at + KEY_REQUEST_INTERVAL)
-        {
-            self.key_asked = Some((now, true));
-            self.source.uplink.disconnected(None);
-        }
-    }
-
-    /// Follows the server through a restart or a restore.
-    pub(super) fn enter_run(
-        &mut self,
-        now: Time,
-        run: (u64, u32),
-        protocol: Protocol,
-        server_time: Time,
-    ) {
-        if Some(run) <= self.run {
-            return;
-        }
-        let is_same_protocol = std::mem::replace(&mut self.source.protocol, protocol) == protocol;
-        for txn in self.txns.values_mut().filter(|txn| !txn.is_submitted()) {
-            txn.validator.restart(protocol);
-        }
-        let Some(previous) = self.run.replace(run) else { return };
-        // The other end is gone, which TCP may take seconds to find. A late answer would be on the old clock.
-        self.source.uplink.disconnected(None);
-        if previous.0 < run.0 {
-            let error = Error::new(
-                ErrorKind::Conflict,
-                "the database was restored; run the transaction again",
+        let is_new = match self.runs.is_current(header.into()) {
+            true => header.sent_at > self.source.clock.latest(),
+            false => self.runs.is_newest(header.into()) || self.runs.is_after_all(header.sent_at),
+        };
+        if is_new && Some(header.epoch) >= self.epoch() {
+            self.source.obstacle = Some(
+                "the broadcast is encrypted with a key that the ticket lacks; get a current ticket",
             );
-            self.source.uplink.change_epoch(&error);
-            for txn in self.txns.values_mut().filter(|txn| !txn.is_submitted()) {
-                txn.failure.get_or_insert(error.clone());
-            }
-            self.watchers.values_mut().for_each(Watcher::change_epoch);
-            (self.floor, self.source.newest) = (Point::default(), Timestamp::ZERO);
-            self.start_over(now, server_time);
-        } else if !is_same_protocol || server_time < self.source.clock.latest() {
-            self.start_over(now, server_time);
+            self.ask_for_welcome(now);
         }
     }
 
-    /// Forgets the replica and all that is known of the server's history.
-    fn start_over(&mut self, now: Time, server_time: Time) {
-        // A later run at an earlier time proves that the server's clock was set back.
-        if server_time < self.source.clock.latest() {
-            self.source.clock = Default::default();
-            // A snapshot's age is counted from a time on the old clock.
-            let message = "the server's clock was set back; run the transaction again";
-            for txn in self.txns.values_mut().filter(|txn| txn.pin().is_some()) {
-                txn.failure.get_or_insert_with(|| Error::new(ErrorKind::Conflict, message));
-            }
-        }
-        let last = std::mem::take(&mut self.source.feed).stamp().copied();
-        (self.source.started, self.source.catching_up) = (now, None);
-        self.source.moved_with = Position(0);
-        self.restart(last);
+    /// The shards of one run and one cell have nothing to do with those of another.
+    pub(super) fn reset_unpacker(&mut self) {
+        self.stats.rebuilt_datagrams += std::mem::take(&mut self.unpacker).rebuilt_shards();
     }
 
     pub(super) fn take(&mut self, message: Message) {
@@ -254,7 +240,7 @@ impl Core {
     }
 
     /// Starts the replica again at the feed's position. What followed `last` will never be heard.
-    fn restart(&mut self, last: Option<Stamp>) {
+    pub(super) fn restart(&mut self, last: Option<Stamp>) {
         self.source.replica.restart(self.source.feed.position());
         self.watchers.values_mut().for_each(|watcher| watcher.lose_track(self.source.newest));
         if let Some(last) = last {
@@ -284,6 +270,7 @@ impl Core {
 
 #[cfg(test)]
 mod tests {
+    use bdisk_wire::Timestamp;
     use bdisk_wire::air::{Page, Report};
     use bdisk_wire::block::{Packer, Run, Shape, Signer, Verifier, public_key};
 
@@ -292,7 +279,7 @@ mod tests {
 
     #[test]
     fn a_repeat_never_starts_the_feed_but_counts_in_the_batch_that_does() {
-        let run = Run { signing_seed: [1; 32], protocol: 0, epoch: 1, number: 1, salt: [0; 8] };
+        let run = Run { signing_seed: [1; 32], epoch: 1, number: 1, ..Run::default() };
         let shape = Shape { datagram_bytes: 1400, redundancy_percent: 0 };
         let (mut signer, mut verifier) = (Signer::new(&run), Verifier::new(public_key(&[1; 32])));
         let mut shard = |lane, message: Message| {
@@ -309,7 +296,7 @@ mod tests {
             writes: Vec::new(),
             precedes: Default::default(),
         };
-        let report = Report { stamp: stamp(2), commits: vec![commit], rejected: Vec::new() };
+        let report = Report { stamp: stamp(2), commits: vec![commit], ..Report::default() };
         let batch = [
             (shard(Lane::Repeats, Message::Report(report.clone())), 0),
             (shard(Lane::Pages, Message::Page(Page { stamp: stamp(1), ..Page::default() })), 1),

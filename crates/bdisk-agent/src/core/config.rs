@@ -40,3 +40,12 @@ impl Default for Config {
         }
     }
 }
+
+impl Config {
+    /// How far the signed time may be from the host's and still agree with it. A delay that all datagrams have in
+    /// common goes unnoticed up to this.
+    pub(super) fn clock_tolerance(&self) -> Duration {
+        let (least, most) = (Duration::from_millis(250), Duration::from_secs(1));
+        self.max_age.map_or(most, |max_age| (max_age / 4).clamp(least, most))
+    }
+}

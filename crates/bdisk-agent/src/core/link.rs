@@ -1,5 +1,7 @@
 //! The core's side of the uplink: what its driver tells it, and asks it.
 
+use std::time::Duration;
+
 use bdisk_txn::Protocol;
 use bdisk_wire::Time;
 use bdisk_wire::air::Message;
@@ -9,12 +11,26 @@ use super::Core;
 use super::air::UNKNOWN_PROTOCOL;
 use crate::{Error, ErrorKind};
 
+const WELCOME_REQUEST_INTERVAL: Duration = Duration::from_secs(1);
+
 impl Core {
+    /// Connects anew, if there is an uplink: only a greeting tells the live run, the time and the broadcast key.
+    pub(super) fn ask_for_welcome(&mut self, now: Time) {
+        if self.source.config.has_uplink
+            && self.welcome_asked.is_none_or(|(at, _)| now >= at + WELCOME_REQUEST_INTERVAL)
+        {
+            self.welcome_asked = Some((now, true));
+            if self.is_connected() {
+                self.source.uplink.disconnected(None);
+            }
+        }
+    }
+
     /// Whether there is a reason to connect. An agent that only reads its mirrors has none, unless they were saved
     /// and lack reports.
     pub fn wants_uplink(&self, now: Time) -> bool {
         self.source.uplink.next_due().is_some_and(|due| due <= now)
-            || matches!(self.key_asked, Some((_, true)))
+            || matches!(self.welcome_asked, Some((_, true)))
             || self.source.config.has_uplink
                 && self.source.catching_up.is_some()
                 && self.repair_at.is_some_and(|at| at <= now)
@@ -33,8 +49,9 @@ impl Core {
 
     /// The server has answered the hello that was sent at `asked_at` or later.
     pub fn connected(&mut self, now: Time, asked_at: Time, welcome: &Welcome) {
-        self.key_asked = self.key_asked.map(|(at, _)| (at, false));
-        if self.run > Some((welcome.epoch, welcome.run)) {
+        self.welcome_asked = self.welcome_asked.map(|(at, _)| (at, false));
+        let is_live = self.runs.is_newest(welcome.into()) || self.runs.was_entered_before(asked_at);
+        if !is_live || self.epoch() > Some(welcome.epoch) {
             return self.disconnected(
                 now,
                 "the server is in an earlier epoch or run than one that was heard before".into(),
@@ -43,12 +60,17 @@ impl Core {
         let Some(protocol) = Protocol::from_number(welcome.protocol) else {
             return self.turned_away(now, &Error::new(ErrorKind::Denied, UNKNOWN_PROTOCOL));
         };
-        self.arrive(now, welcome.time);
-        self.enter_run(now, (welcome.epoch, welcome.run), protocol, welcome.time);
-        let before = self.source.clock.clone();
-        self.source.clock.round_trip(now, asked_at, welcome.time);
+        if !self.runs.is_current(welcome.into()) {
+            self.reset_unpacker();
+        }
+        self.hear_run(now, welcome.into(), protocol, welcome.time);
+        let (before, wall) = (self.source.clock.clone(), self.wall(now));
+        self.source.clock.round_trip(now, wall, asked_at, welcome.time);
         // Mending the offset must not make what was heard earlier look younger.
-        self.shift_time(self.source.clock.lead_over(now, &before).min(0));
+        self.shift_time(self.source.clock.at_least(now).minus(before.at_least(now)).min(0));
+        if !self.check_welcome(now, welcome) {
+            return self.disconnected(now, "the cell lacks commits that another has aired".into());
+        }
         self.source.uplink.connected(welcome.epoch, welcome.position);
     }
 
@@ -60,9 +82,9 @@ impl Core {
 
     /// The server does not accept the ticket, or is not the one that the ticket names.
     pub fn turned_away(&mut self, now: Time, error: &Error) {
-        self.key_asked = self.key_asked.map(|(at, _)| (at, false));
+        self.welcome_asked = self.welcome_asked.map(|(at, _)| (at, false));
         self.disconnected(now, error.to_string());
-        self.source.uplink.fail_all(error);
+        self.source.uplink.turned_away(error);
     }
 
     /// The next request to send.
@@ -76,7 +98,7 @@ impl Core {
                 return Some(request);
             }
         }
-        let request = self.source.uplink.poll_request(now)?;
+        let request = self.source.uplink.poll_request(now, &self.source.clock)?;
         self.stats.pulls += u64::from(matches!(request.body, Request::Pull(_)));
         Some(request)
     }
@@ -97,6 +119,9 @@ impl Core {
         if let Reply::Accepted(point) | Reply::Synced(point) = reply.body {
             self.floor.raise(point);
             self.source.uplink.reach(point.position);
+        }
+        if let Reply::Expired(server_time) = reply.body {
+            self.source.clock.observe(now, server_time);
         }
         if let Some((page, dependencies)) = self.source.uplink.reply(now, reply) {
             if let (Some(row), Some(dependencies)) = (page.rows.first(), dependencies) {

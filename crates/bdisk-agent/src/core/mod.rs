@@ -4,18 +4,21 @@ mod air;
 mod clock;
 mod config;
 mod feed;
+mod history;
 mod link;
 mod locking;
+mod log;
 mod missing;
 mod replica;
 mod roaming;
+mod runs;
 mod saved;
 mod source;
 mod txn;
 mod uplink;
 mod watcher;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::task::{Poll, ready};
 use std::time::Duration;
 
@@ -27,8 +30,11 @@ use bdisk_wire::{Blob, Position, Span, Time, Timestamp, limits};
 
 pub use self::air::Interest;
 pub use self::config::Config;
+use self::history::History;
+pub use self::log::LogEvent;
 use self::replica::Replica;
 use self::roaming::Roaming;
+use self::runs::Runs;
 pub(crate) use self::saved::Saved;
 use self::source::Source;
 pub use self::txn::Mode;
@@ -38,6 +44,9 @@ use self::uplink::Uplink;
 pub(crate) use self::uplink::refused;
 use self::watcher::Watcher;
 use crate::{Committed, Entry, Error, ErrorKind, Event, Mark, Result, Stats};
+
+/// A commit expires this long before its timeout, so that the server can still say that it was not applied.
+const EXPIRY_MARGIN: Duration = Duration::from_millis(250);
 
 /// Names a transaction from [`Core::begin`] to [`Core::end`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -67,8 +76,12 @@ pub struct Core {
     source: Source,
     unpacker: Unpacker,
     roaming: Roaming,
-    /// The epoch, and the cell's run within it, once heard.
-    run: Option<(u64, u32)>,
+    /// Of the cell that it is in.
+    runs: Runs,
+    history: History,
+    /// How far the host's wall clock is ahead of the time that the core is given.
+    wall_lead_us: i64,
+    clocks_disagree: bool,
     /// Nothing that this handle reads or commits from now on may be before it.
     floor: Point,
     txns: BTreeMap<TxnId, Box<Txn>>,
@@ -76,13 +89,14 @@ pub struct Core {
     next_id: u64,
     /// When to ask for the reports of the present gap.
     repair_at: Option<Time>,
-    /// When the broadcast key was last asked for, and whether that is still to be done.
-    key_asked: Option<(Time, bool)>,
+    /// When a greeting was last asked for, and whether that is still to be done.
+    welcome_asked: Option<(Time, bool)>,
     notice: Option<Notice>,
     /// Mirrors to start from, until the server is heard.
     saved: Option<Saved>,
     jitter: fastrand::Rng,
     stats: Stats,
+    log: VecDeque<LogEvent>,
 }
 
 impl Core {
@@ -105,18 +119,31 @@ impl Core {
                 config,
             },
             unpacker: Unpacker::default(),
-            run: None,
+            runs: Runs::default(),
+            history: History::default(),
+            wall_lead_us: 0,
+            clocks_disagree: false,
+            log: VecDeque::new(),
             floor: Point::default(),
             txns: BTreeMap::new(),
             watchers: BTreeMap::new(),
             next_id: 0,
             repair_at: None,
-            key_asked: None,
+            welcome_asked: None,
             notice: None,
             saved: None,
             jitter: fastrand::Rng::with_seed(u64::from_be_bytes(std::array::from_fn(|i| seed[i]))),
             stats: Stats::default(),
         }
+    }
+
+    /// Tells what the host's wall clock shows at `now`. Unlike `now`, that may be set forward or back.
+    pub fn set_wall_clock(&mut self, now: Time, wall: Time) {
+        self.wall_lead_us = wall.minus(now);
+    }
+
+    fn wall(&self, now: Time) -> Time {
+        now.shifted(self.wall_lead_us)
     }
 
     /// Starts a transaction.
@@ -217,8 +244,9 @@ impl Core {
 
     /// Makes the commit fail if `key` was written after `mark`. An error shows at the next step.
     pub fn require_unchanged(&mut self, id: TxnId, key: Blob, mark: Mark) {
-        let is_comparable =
-            self.epoch() == Some(mark.epoch) && mark.position <= self.source.uplink.reached();
+        let is_comparable = self.epoch() == Some(mark.epoch)
+            && self.history.writer_of(mark.position) == mark.writer
+            && mark.position <= self.source.uplink.reached();
         _ = self.step(id, |txn, source| {
             Poll::Ready(match is_comparable {
                 true => txn.require_unchanged(source, key, mark.position),
@@ -238,6 +266,13 @@ impl Core {
     /// The age of what a transaction reads.
     pub fn age_of(&self, now: Time, id: TxnId) -> Option<Duration> {
         self.txns[&id].age(now, &self.source)
+    }
+
+    /// Says when the caller will [give up](Self::time_out) on the commit. The server does not apply it after that.
+    /// Call it before [`commit`](Self::commit).
+    pub fn set_timeout(&mut self, now: Time, id: TxnId, timeout: Duration) {
+        let expiry = now + timeout.saturating_sub(EXPIRY_MARGIN.min(timeout / 10));
+        self.txns.get_mut(&id).expect("the transaction has not ended").expiry = Some(expiry);
     }
 
     /// Commits a transaction. Once this is ready, only [`end`](Self::end) may follow.
@@ -308,9 +343,13 @@ impl Core {
     pub fn mark(&mut self, now: Time) -> Poll<Result<Mark>> {
         let stamp = ready!(self.source.fresh_stamp(now))?;
         // A later snapshot must have every write before the mark, or such a write is neither seen nor noticed.
+        // Only the reports tell their timestamps, which may be above that of the handle's own last commit.
+        if stamp.position < self.floor.position {
+            return Poll::Pending;
+        }
         self.catch_up();
-        let position = stamp.position.max(self.floor.position);
-        Poll::Ready(Ok(Mark { epoch: self.epoch().unwrap_or_default(), position }))
+        let (epoch, position) = (self.epoch().unwrap_or_default(), stamp.position);
+        Poll::Ready(Ok(Mark { epoch, position, writer: self.history.writer_of(position) }))
     }
 
     /// Whether the server has been heard and every mirror is whole.
@@ -340,9 +379,11 @@ impl Core {
         }
     }
 
-    /// When the replica goes stale if nothing more is heard, unless it is already.
+    /// When the replica or a watch next goes stale if nothing more is heard.
     pub fn stale_at(&self, now: Time) -> Option<Time> {
-        self.source.stale_at(now)
+        let watches =
+            self.watchers.values().filter_map(|watcher| watcher.stale_at(now, &self.source));
+        watches.chain(self.source.stale_at(now)).min()
     }
 
     /// The age of the replica; `None` until the server is heard.
@@ -377,6 +418,6 @@ impl Core {
     }
 
     fn epoch(&self) -> Option<u64> {
-        self.run.map(|(epoch, _)| epoch)
+        self.history.epoch
     }
 }

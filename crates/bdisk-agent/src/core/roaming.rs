@@ -12,6 +12,7 @@ use bdisk_wire::air::Message;
 use bdisk_wire::block::{Header, Lane, Shard, Unpacker};
 
 use super::clock::ServerClock;
+use super::runs::Runs;
 use super::{Config, Core, Interest};
 
 /// Five heartbeats of the default schedule.
@@ -26,7 +27,7 @@ const BLOCKS_TO_OUTDO_SILENCE: u64 = 3;
 /// What is remembered of a cell, so that a recording of it does not pass for live after a return.
 #[derive(Clone, Default)]
 struct Visit {
-    run: Option<(u64, u32)>,
+    runs: Runs,
     clock: ServerClock,
     /// Its first block of reports in a silence of the agent's own cell, and when that silence began.
     first_block: Option<(u64, Time)>,
@@ -85,7 +86,7 @@ impl Core {
             {
                 return;
             }
-            self.move_to(cell);
+            self.move_to(now, cell);
             self.roaming.stay_until = now + PATIENCE;
         }
         self.hear(now, shard);
@@ -124,8 +125,10 @@ impl Core {
     /// Whether a shard shows that its cell is further than the replica, or in step with the database.
     fn does_better(&self, now: Time, cell: usize, shard: &Shard) -> bool {
         let header = &shard.header;
-        let is_replayed = self.last_run_of(cell) > Some((header.epoch, header.run))
-            || self.source.config.max_clock_lag.is_some_and(|lag| header.sent_at + lag < now);
+        let runs = &self.roaming.visits[cell].runs;
+        let is_replayed = self.epoch() > Some(header.epoch)
+            || !(runs.is_newest(header.into()) || runs.is_after_all(header.sent_at))
+            || self.lags_too_far(now, header);
         if header.lane != Lane::Reports || is_replayed {
             return false;
         }
@@ -139,50 +142,51 @@ impl Core {
             || messages.iter().any(is_in_step)
     }
 
-    fn last_run_of(&self, cell: usize) -> Option<(u64, u32)> {
-        self.roaming.visits[cell].run.max(self.epoch().map(|epoch| (epoch, 0)))
-    }
-
     /// An agent that hears no cell tries their uplinks in turn: some work needs no broadcast.
     pub(super) fn uplink_failed(&mut self, now: Time) {
         let related = self.roaming.failures.filter(|&(_, last)| now < last + FAILURE_MEMORY);
         self.roaming.failures = Some((related.map_or(now, |(first, _)| first), now));
         if self.is_searching(now) && self.is_silent(now) {
-            self.move_to((self.cell() + 1) % self.roaming.visits.len());
+            self.move_to(now, (self.cell() + 1) % self.roaming.visits.len());
         }
     }
 
-    fn move_to(&mut self, cell: usize) {
+    fn move_to(&mut self, now: Time, cell: usize) {
         let left = std::mem::replace(&mut self.roaming.cell, cell);
-        self.roaming.visits[left].run = self.run;
-        self.run = self.last_run_of(cell);
+        let visits = &mut self.roaming.visits;
+        visits[left].runs = std::mem::replace(&mut self.runs, visits[cell].runs.clone());
         self.roaming.failures = None;
         self.stats.moves += 1;
-        self.stats.rebuilt_datagrams += std::mem::take(&mut self.unpacker).rebuilt_shards();
+        self.reset_unpacker();
         self.source.moved_with = self.source.feed.position();
         self.source.uplink.disconnected(None);
-        // The leader may have changed, and locks with it. Runs of different cells do not tell.
-        for txn in self.txns.values_mut().filter(|txn| !txn.is_submitted()) {
-            txn.validator.restart(self.source.protocol);
-        }
+        // Runs of different cells do not tell whether the leader is the same.
+        self.restart_validators();
+        self.doubt_history(now);
     }
 
-    /// The cell is heard. If that is new, ages go on by its clock.
-    pub(super) fn arrive(&mut self, now: Time, server_time: Time) {
+    /// The cell is heard. If that is new, or its run is, ages go on by another clock.
+    pub(super) fn switch_clock(&mut self, now: Time, is_new_run: bool, server_time: Time) {
         let Roaming { cell, clock_cell, visits, .. } = &mut self.roaming;
-        if cell == clock_cell {
+        if cell == clock_cell && !is_new_run {
             return;
         }
-        let left = std::mem::replace(clock_cell, *cell);
+        let (left, old) = (std::mem::replace(clock_cell, *cell), self.source.clock.clone());
+        visits[left].clock = old.clone();
         let clock = &mut self.source.clock;
-        visits[left].clock = std::mem::replace(clock, visits[*cell].clock.clone());
+        *clock = if is_new_run {
+            visits[*cell].clock.for_next_run()
+        } else {
+            visits[*cell].clock.clone()
+        };
         clock.observe(now, server_time);
-        let lead_us = clock.lead_over(now, &visits[left].clock);
+        let lead_us = clock.lead_over(now, &old);
         self.shift_time(lead_us);
     }
 
     pub(super) fn shift_time(&mut self, lead_us: i64) {
         self.source.feed.shift_time(lead_us);
         self.txns.values_mut().for_each(|txn| txn.shift_time(lead_us));
+        self.watchers.values_mut().for_each(|watcher| watcher.shift_time(lead_us));
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bdisk_wire::air::{Page, Stamp};
-use bdisk_wire::{Position, Time, Timestamp};
+use bdisk_wire::{Lineage, Position, Time, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::Core;
@@ -20,6 +20,8 @@ pub(crate) struct Saved {
     newest: Timestamp,
     /// One for each mirror, which covers it whole.
     pages: Vec<Page>,
+    #[serde(deserialize_with = "bdisk_wire::appended")]
+    lineage: Lineage,
 }
 
 /// Saved mirrors on their way to where the server was first heard.
@@ -60,6 +62,7 @@ impl Core {
             stamp,
             newest: self.source.newest,
             pages,
+            lineage: self.lineage()?.clone(),
         })
     }
 
@@ -73,9 +76,13 @@ impl Core {
     pub(super) fn resume(&mut self, now: Time) {
         let source = &mut self.source;
         let Some(heard) = source.feed.first_heard() else { return };
-        let history = self.run.map(|(epoch, _)| (epoch, source.protocol as u8));
+        let history = self.history.epoch.map(|epoch| (epoch, source.protocol as u8));
+        let lineage = self.history.lineage.as_ref();
         let fits = |s: &Saved| {
-            Some((s.epoch, s.protocol)) == history && s.stamp.position <= heard.position
+            Some((s.epoch, s.protocol)) == history
+                && s.stamp.position <= heard.position
+                && lineage.and_then(|lineage| lineage.continues(&s.lineage, s.stamp.position))
+                    == Some(true)
         };
         let Some(saved) = self.saved.take().filter(fits) else { return };
         source.feed.start_at(saved.stamp);

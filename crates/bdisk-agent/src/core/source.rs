@@ -52,8 +52,8 @@ pub(super) struct Fetch {
 }
 
 impl Fetch {
-    /// Positions start anew with the epoch.
-    pub(super) fn change_epoch(&mut self) {
+    /// Positions start anew with another history.
+    pub(super) fn leave_history(&mut self) {
         self.pulled = Position(0);
     }
 }
@@ -61,6 +61,9 @@ impl Fetch {
 impl Source {
     /// The state of the replica once there is one, or an error if that is past the bound on its age.
     pub(super) fn fresh_stamp(&self, now: Time) -> Poll<Result<Stamp>> {
+        if self.clock.awaits_round_trip(now) {
+            return Poll::Pending;
+        }
         let stamp = self.feed.live_stamp().filter(|_| self.catching_up.is_none());
         match (self.check_age(self.age(now).unwrap_or(now.since(self.started))), stamp) {
             (Err(stale), _) => Poll::Ready(Err(stale)),
@@ -82,7 +85,11 @@ impl Source {
 
     /// When the replica goes stale if nothing more is heard, unless it is already.
     pub(super) fn stale_at(&self, now: Time) -> Option<Time> {
-        let age = self.age(now).unwrap_or(now.since(self.started));
+        self.too_old_at(now, self.age(now).unwrap_or(now.since(self.started)))
+    }
+
+    /// When something that has this age now passes the bound, unless it has already.
+    pub(super) fn too_old_at(&self, now: Time, age: Duration) -> Option<Time> {
         Some(now + self.config.max_age?.checked_sub(age)? + Duration::from_millis(1))
     }
 

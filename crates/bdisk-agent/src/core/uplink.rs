@@ -7,10 +7,12 @@ use std::time::Duration;
 use bdisk_wire::air::Page;
 use bdisk_wire::offline::LEASED;
 use bdisk_wire::uplink::{
-    Conflict, Dependencies, Point, REQUESTS_IN_FLIGHT, Refusal, RefusalKind, Reply, Request, Tagged,
+    Commit, Conflict, Dependencies, Point, REQUESTS_IN_FLIGHT, Refusal, RefusalKind, Reply,
+    Request, Tagged,
 };
 use bdisk_wire::{CommitId, Position, Time, Timestamp};
 
+use super::clock::ServerClock;
 use crate::{Error, ErrorKind, Result};
 
 /// How long a request waits after the server was too busy for it.
@@ -29,6 +31,8 @@ struct Call {
     due: Option<Time>,
     /// A connection was lost while it carried this request, so the server may have it.
     in_doubt: bool,
+    /// When a commit may no longer be applied, on the agent's clock.
+    expiry: Option<Time>,
     /// The server has told it to wait for a lease.
     met_lease: bool,
     /// It is sent again after that.
@@ -95,11 +99,19 @@ impl Uplink {
                 request,
                 due: Some(due),
                 in_doubt: false,
+                expiry: None,
                 met_lease: false,
                 waits_for_leases: true,
             },
         );
         self.queue.insert((due, id));
+        id
+    }
+
+    /// Queues a commit that must not be applied after `expiry`.
+    pub(super) fn commit(&mut self, now: Time, commit: Commit, expiry: Option<Time>) -> CallId {
+        let id = self.call(now, Request::Commit(commit));
+        self.calls.entry(id).and_modify(|call| call.expiry = expiry);
         id
     }
 
@@ -138,27 +150,30 @@ impl Uplink {
         self.outcomes.insert(id, outcome);
     }
 
-    /// Ends every call with `error`, or as unknown where the server may have it.
-    pub(super) fn fail_all(&mut self, error: &Error) {
-        while let Some(&id) = self.calls.keys().next() {
+    /// Ends the calls that `is_failed` picks with `error`, or as unknown where the server may have them.
+    fn fail(&mut self, error: &Error, is_failed: impl Fn(&Call) -> bool) {
+        let failed: Vec<_> =
+            self.calls.iter().filter(|(_, call)| is_failed(call)).map(|(&id, _)| id).collect();
+        for id in failed {
             let error = if self.cancel(id) { unknown(error) } else { error.clone() };
             self.outcomes.insert(id, Err(error));
         }
     }
 
-    /// The database was restored. Commits were made for the old one and end; the rest is asked of the new.
-    pub(super) fn change_epoch(&mut self, error: &Error) {
+    /// The server does not accept the ticket. A commit that it may have waits for its timeout, since `unknown` is
+    /// final only once it has expired.
+    pub(super) fn turned_away(&mut self, error: &Error) {
+        self.fail(error, |call| !(call.in_doubt && call.expiry.is_some()));
+    }
+
+    /// The server has another history now. Commits were made for the old one and end; the rest is asked anew.
+    pub(super) fn leave_history(&mut self, error: &Error) {
         self.disconnected(None);
         self.reached = Position(0);
         for outcome in self.outcomes.values_mut().flatten() {
             outcome.position = Position(0);
         }
-        let (commits, rest) = std::mem::take(&mut self.calls)
-            .into_iter()
-            .partition(|(_, call)| matches!(call.request, Request::Commit(_)));
-        self.calls = commits;
-        self.fail_all(error);
-        self.calls = rest;
+        self.fail(error, |call| matches!(call.request, Request::Commit(_)));
     }
 
     pub(super) fn connected(&mut self, epoch: u64, position: Position) {
@@ -198,19 +213,26 @@ impl Uplink {
         self.queue.first().filter(|_| self.in_flight < REQUESTS_IN_FLIGHT).map(|&(due, _)| due)
     }
 
-    pub(super) fn poll_request(&mut self, now: Time) -> Option<Tagged<Request>> {
+    pub(super) fn poll_request(
+        &mut self,
+        now: Time,
+        clock: &ServerClock,
+    ) -> Option<Tagged<Request>> {
         let epoch = self.connected?;
         self.next_due().filter(|&due| due <= now)?;
         let (_, id) = self.queue.pop_first()?;
         let number = self.number();
         let call = self.calls.get_mut(&id).expect("what is queued is a call");
         call.due = None;
-        // Once the server may have a commit, it must be sent again exactly as it was.
+        // Once the server may have a commit, it must be sent again under the same id.
         if let (Request::Commit(commit), false) = (&mut call.request, call.in_doubt) {
             self.commits.remove(&commit.id);
             commit.id = CommitId::derive(&self.secret, number);
             (commit.epoch, commit.sent_after) = (epoch, self.reached);
             self.commits.insert(commit.id, id);
+        }
+        if let Request::Commit(commit) = &mut call.request {
+            commit.expires_at = call.expiry.map(|expiry| clock.at_least(expiry));
         }
         self.in_flight += 1;
         let body = call.request.clone();
@@ -246,20 +268,35 @@ impl Uplink {
                 self.reach(position);
                 return self.send_again(id, now);
             }
-            Reply::Uncertain(cause) => Err(unknown(&cause)),
+            Reply::Uncertain(cause) => Err(Error::new(
+                ErrorKind::Unknown,
+                match call.request {
+                    Request::Sync => format!("the outcome of the last commits is open: {cause}"),
+                    _ => format!(
+                        "the commit may or may not have been applied: {cause}; then read its keys to find out"
+                    ),
+                },
+            )),
             Reply::Refused(Refusal { kind: RefusalKind::Busy, message }) => {
                 call.met_lease = message.starts_with(LEASED);
-                if call.waits_for_leases || !call.met_lease {
+                // An earlier sending could still be applied, so giving up now would not be final.
+                let is_open = in_doubt && call.expiry.is_some_and(|expiry| now < expiry);
+                if call.waits_for_leases || !call.met_lease || is_open {
                     self.trouble = Some(message);
                     return self.send_again(id, now + BUSY_PAUSE);
                 }
-                Err(match in_doubt {
-                    true => unknown(&message),
-                    false => Error::new(
-                        ErrorKind::Timeout,
-                        format!("gave up with nothing committed: {message}"),
-                    ),
-                })
+                Err(if in_doubt { unknown(&message) } else { gave_up(&message) })
+            }
+            Reply::Expired(_) => {
+                let cause = match &self.trouble {
+                    Some(lease) if call.met_lease => lease,
+                    _ => "the server had no room for it in time; its air or its disk is busy",
+                };
+                // With time left, the server's clock has been set forward, and the next sending allows for that.
+                if in_doubt || call.expiry.is_some_and(|expiry| now + BUSY_PAUSE < expiry) {
+                    return self.send_again(id, now + BUSY_PAUSE);
+                }
+                Err(gave_up(cause))
             }
             Reply::Refused(refusal) => Err(refused(refusal)),
             Reply::Done | Reply::Text(_) | Reply::Chunk(_) | Reply::Offline(_) => {
@@ -298,6 +335,10 @@ impl Uplink {
             self.finish(id, Err(rejected(Conflict::Order)));
         }
     }
+}
+
+fn gave_up(cause: &str) -> Error {
+    Error::new(ErrorKind::Timeout, format!("gave up with nothing committed: {cause}"))
 }
 
 fn rejected(conflict: Conflict) -> Error {

@@ -23,6 +23,19 @@ struct CatchUp {
     at: Option<Timestamp>,
 }
 
+/// What a watch last told of a key.
+struct Told {
+    /// `None` if that was in another history, whose versions mean nothing in this one.
+    version: Option<Timestamp>,
+    value: Blob,
+}
+
+impl Told {
+    fn is(&self, version: Timestamp, value: &Blob) -> bool {
+        self.version.map_or_else(|| self.value == *value, |own| own == version)
+    }
+}
+
 enum Progress {
     Changes(Vec<Change>),
     Current,
@@ -36,10 +49,12 @@ pub(super) struct Watcher {
     queue: Sequencer<Vec<Blob>>,
     queued_keys: usize,
     catch_up: Option<CatchUp>,
-    /// The version of each key as last told; `None` before the first event.
-    told: Option<BTreeMap<Blob, Timestamp>>,
-    /// Since when it has been waiting for data.
-    behind_since: Option<Time>,
+    /// Each key as last told; `None` before the first event.
+    told: Option<BTreeMap<Blob, Told>>,
+    /// What was told has every commit that was acknowledged before this, on the server's clock.
+    current_at: Time,
+    /// A seal that the watch has yet to reach, and as of when it will then be current.
+    goal: Option<(Timestamp, Time)>,
     told_stale: bool,
     /// Changes that follow an [`Event::Fresh`].
     held: Option<Vec<Change>>,
@@ -54,7 +69,8 @@ impl Watcher {
             queued_keys: 0,
             catch_up: Some(CatchUp { from, at: None }),
             told: None,
-            behind_since: None,
+            current_at: Time(0),
+            goal: None,
             told_stale: false,
             held: None,
         }
@@ -87,15 +103,24 @@ impl Watcher {
         self.queued_keys = 0;
     }
 
-    /// Versions start anew, so an equal one no longer means an equal value.
-    pub(super) fn change_epoch(&mut self) {
-        self.catch_up = None;
+    pub(super) fn leave_history(&mut self) {
+        (self.catch_up, self.goal) = (None, None);
         self.lose_track(Timestamp::ZERO);
-        self.told
-            .iter_mut()
-            .flat_map(|told| told.values_mut())
-            .for_each(|version| *version = Timestamp::MAX);
-        self.fetch.iter_mut().for_each(Fetch::change_epoch);
+        self.told.iter_mut().flat_map(BTreeMap::values_mut).for_each(|told| told.version = None);
+        self.fetch.iter_mut().for_each(Fetch::leave_history);
+    }
+
+    /// Ages are measured on another clock from now on, which is this far ahead.
+    pub(super) fn shift_time(&mut self, lead_us: i64) {
+        for time in self.goal.iter_mut().map(|(_, time)| time).chain([&mut self.current_at]) {
+            *time = time.shifted(lead_us);
+        }
+    }
+
+    /// When what it has told becomes stale, unless it tells more.
+    pub(super) fn stale_at(&self, now: Time, source: &Source) -> Option<Time> {
+        self.told.as_ref()?;
+        source.too_old_at(now, source.clock.age(now, self.current_at))
     }
 
     pub(super) fn poll(&mut self, now: Time, source: &mut Source) -> Poll<Event> {
@@ -109,17 +134,20 @@ impl Watcher {
                 self.advance(now, source, &stamp)
             }
             Poll::Ready(_) => return self.tell_stale(true),
+            Poll::Pending if source.clock.awaits_round_trip(now) => return Poll::Pending,
             Poll::Pending => Progress::Waiting,
         };
-        if let Progress::Waiting = progress {
-            // While the mirror loads again, the reports are fresh but what the watch has told is not.
-            let behind = now.since(*self.behind_since.get_or_insert(now));
-            let is_stale = self.told.is_some() && source.check_age(behind).is_err();
-            return if is_stale { self.tell_stale(true) } else { Poll::Pending };
-        }
-        self.behind_since = None;
-        if let Progress::Changes(changes) = progress {
-            self.held = Some(changes);
+        // While the mirror loads again or a value is on its way, the reports are fresh but what was told is not.
+        let is_old = self.told.is_some()
+            && source.check_age(source.clock.age(now, self.current_at)).is_err();
+        match progress {
+            Progress::Waiting if is_old => return self.tell_stale(true),
+            Progress::Waiting => return Poll::Pending,
+            Progress::Changes(changes) if is_old && self.told_stale => {
+                return Poll::Ready(Event::Changes(changes));
+            }
+            Progress::Changes(changes) => self.held = Some(changes),
+            Progress::Current => {}
         }
         match self.tell_stale(false) {
             Poll::Pending => {
@@ -138,6 +166,19 @@ impl Watcher {
     }
 
     fn advance(&mut self, now: Time, source: &mut Source, stamp: &Stamp) -> Progress {
+        let progress = self.next_changes(now, source, stamp);
+        // Under load the queue may never be empty, so it counts reaching where the seal once was.
+        for (seal, time) in self.goal.take().into_iter().chain([(stamp.seal, sealed_at(stamp))]) {
+            if self.catch_up.is_none() && self.queue.first(seal).is_none() {
+                self.current_at = self.current_at.max(time);
+            } else {
+                self.goal.get_or_insert((seal, time));
+            }
+        }
+        progress
+    }
+
+    fn next_changes(&mut self, now: Time, source: &mut Source, stamp: &Stamp) -> Progress {
         loop {
             let is_first = self.told.is_none();
             let changes = match (self.catch_up, self.queue.first(stamp.seal)) {
@@ -187,8 +228,12 @@ impl Watcher {
         self.queued_keys -= changes.len();
         let told = self.told.get_or_insert_default();
         // Deleting what was absent changes nothing.
-        changes.retain(|change| match change.value {
-            Some(_) => told.insert(change.key.clone(), timestamp) != Some(timestamp),
+        changes.retain(|change| match change.value.clone() {
+            Some(value) => {
+                let version = Some(timestamp);
+                told.insert(change.key.clone(), Told { version, value })
+                    .is_none_or(|old| old.version != version)
+            }
             None => told.remove(&change.key).is_some(),
         });
         Ok(changes)
@@ -196,12 +241,13 @@ impl Watcher {
 
     /// The difference between what was told and the snapshot at `at`.
     fn compare(&mut self, snapshot: View, at: Timestamp) -> Vec<Change> {
-        let versions = snapshot.rows.iter().map(|(key, version, _)| (key.clone(), *version));
-        let mut before = self.told.replace(versions.collect()).unwrap_or_default();
-        let changed = snapshot
-            .rows
-            .into_iter()
-            .filter(|(key, version, _)| before.remove(key) != Some(*version));
+        let told = snapshot.rows.iter().map(|(key, version, value)| {
+            (key.clone(), Told { version: Some(*version), value: value.clone() })
+        });
+        let mut before = self.told.replace(told.collect()).unwrap_or_default();
+        let changed = snapshot.rows.into_iter().filter(|(key, version, value)| {
+            before.remove(key).is_none_or(|told| !told.is(*version, value))
+        });
         let mut changes: Vec<_> =
             changed.map(|(key, _, value)| Change { key, value: Some(value) }).collect();
         changes.extend(before.into_keys().map(|key| Change { key, value: None }));

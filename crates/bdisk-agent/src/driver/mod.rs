@@ -11,6 +11,7 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
+use bdisk_text::units::format_duration;
 use bdisk_wire::Time;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -20,7 +21,7 @@ pub use self::detached::{detached, feed};
 pub use self::page_tap::PageTap;
 pub(crate) use self::talker::talk;
 pub use self::tuner::{Loss, Tuner};
-use crate::core::Core;
+use crate::core::{Core, LogEvent};
 
 /// Tokio's timers stop while the host sleeps and the core's clock does not, so no wait is longer than this.
 const LONGEST_SLEEP: Duration = Duration::from_secs(1);
@@ -73,7 +74,9 @@ impl Shared {
         let mut core = self.core.lock();
         let before = (core.is_connected(), core.uplink_deadline());
         let (now, cell) = (now(), core.cell());
+        core.set_wall_clock(now, Time(bdisk_net::wall_micros()));
         input(&mut core, now);
+        std::iter::from_fn(|| core.poll_log()).for_each(log);
         if core.cell() != cell {
             self.moved.notify_one();
         }
@@ -116,6 +119,21 @@ impl Shared {
             };
             _ = tokio::time::timeout(sleep, progress).await;
         }
+    }
+}
+
+fn log(event: LogEvent) {
+    match event {
+        LogEvent::Diverged { report } => tracing::warn!(
+            "the server does not continue the history that was heard up to report {report}, as after \
+             a copied data directory or a failover that lost commits; loading the copy anew"
+        ),
+        LogEvent::ClocksDisagree { micros } => tracing::warn!(
+            "the broadcast's signed time is {} {} this host's clock; either a clock is wrong, or the \
+             broadcast is delayed and the copy is older than it says",
+            format_duration(Duration::from_micros(micros.unsigned_abs())),
+            if micros > 0 { "behind" } else { "ahead of" }
+        ),
     }
 }
 

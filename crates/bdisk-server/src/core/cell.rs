@@ -115,7 +115,7 @@ impl<T> Core<T> {
 
     fn begin_run(&mut self, run: &Run) {
         assert_eq!(Protocol::from_number(run.protocol), Some(self.protocol));
-        self.run = run.number;
+        self.run = run.clone();
         self.air.begin_run(run);
     }
 

@@ -95,6 +95,30 @@ impl<T> Committer<T> {
         self.certifier.release(holder);
     }
 
+    /// Answers once the batch in flight is durable. Its agents may have given up on it, and be about to read its
+    /// keys to find out.
+    pub(super) fn sync(&mut self, asker: T) {
+        match (&mut self.in_flight, &self.failure) {
+            (None, _) => self.replies.push_back((asker, Reply::Synced(self.durable))),
+            (Some(batch), None) => batch.answers.push((asker, Reply::Synced(self.certified))),
+            (Some(_), Some(cause)) => self.replies.push_back((asker, unsettled(cause))),
+        }
+    }
+
+    /// Gives `reply` to the waiting commits that `is_dropped` picks, unless an earlier sending was applied.
+    pub(super) fn drop_waiting(
+        &mut self,
+        now: Time,
+        is_dropped: impl Fn(&T, &Commit) -> bool,
+        reply: &Reply,
+    ) {
+        let is_new = |commit: &Commit| self.receipts.get(commit.id).is_none();
+        for (asker, commit) in self.waiting.remove(now, |a, c| is_dropped(a, c) && is_new(c)) {
+            commit.holder.iter().for_each(|holder| self.release(holder.id));
+            self.replies.push_back((asker, reply.clone()));
+        }
+    }
+
     /// Takes up the requests that are no longer blocked.
     fn resume(&mut self, now: Time) {
         while let Some(blocker) = self.certifier.poll_freed() {
@@ -142,6 +166,9 @@ impl<T> Committer<T> {
     /// Lets time pass for the certifier, also while no batch can be formed.
     pub(super) fn tick(&mut self, now: Time) {
         self.seal(now);
+        if self.waiting.is_expiry_due(now) {
+            self.drop_waiting(now, |_, commit| has_expired(now, commit), &Reply::Expired(now));
+        }
         self.resume(now);
     }
 
@@ -158,17 +185,18 @@ impl<T> Committer<T> {
         let mut commits = Vec::new();
         let mut answers = Vec::new();
         while !room.is_full()
-            && let Some((asker, commit)) = self.waiting.pop()
+            && let Some((asker, commit)) = self.waiting.pop(|commit| room.fits(&commit.writes))
         {
             if let Some(reply) = self.recall(&commit) {
                 answers.push((asker, reply));
                 continue;
             }
-            if let Some(refusal) = obstacle(&commit) {
+            let expired = has_expired(now, &commit).then_some(Reply::Expired(now));
+            if let Some(reply) = expired.or_else(|| obstacle(&commit).map(Reply::from)) {
                 // Its locks would block the very commit that it waits for.
                 commit.holder.iter().for_each(|holder| self.release(holder.id));
                 self.resume(now);
-                answers.push((asker, refusal.into()));
+                answers.push((asker, reply));
                 continue;
             }
             let position = self.certified.position.next();
@@ -230,6 +258,7 @@ impl<T> Committer<T> {
                 Reply::Accepted(point) if point.position > self.durable.position => {
                     Reply::Uncertain(cause.clone())
                 }
+                Reply::Synced(_) => unsettled(&cause),
                 other => other,
             };
             self.replies.push_back((asker, reply));
@@ -283,4 +312,13 @@ impl<T> Committer<T> {
         status.waiting_commits = self.waiting.len() as u64;
         status.store_error.clone_from(&self.failure);
     }
+}
+
+fn has_expired(now: Time, commit: &Commit) -> bool {
+    commit.expires_at.is_some_and(|expiry| expiry <= now)
+}
+
+/// The answer to a sync while a batch may or may not be on a failed disk.
+fn unsettled(cause: &str) -> Reply {
+    Reply::Uncertain(cause.into())
 }

@@ -15,8 +15,8 @@ use std::time::Duration;
 
 use bdisk_schedule::Schedule;
 use bdisk_txn::{Case, Protocol, Settings};
-use bdisk_wire::block::{Lane, Run, Signer};
-use bdisk_wire::uplink::{Commit, Lock, Point, RefusalKind, Reply};
+use bdisk_wire::block::{Lane, Run};
+use bdisk_wire::uplink::{Commit, Lock, Point, Refusal, RefusalKind, Reply, VERSION, Welcome};
 use bdisk_wire::{Blob, CommitId, KeyRange, Position, Span, Time};
 
 use self::air::Broadcaster;
@@ -56,8 +56,7 @@ pub struct Transmit<'a> {
 /// `T` is the driver's note of who asked. It comes back with the reply.
 pub struct Core<T> {
     protocol: Protocol,
-    epoch: u64,
-    run: u32,
+    run: Run,
     durable: Point,
     lease_rules: LeaseRules,
     /// `None` while it follows another server.
@@ -67,6 +66,8 @@ pub struct Core<T> {
     air: Broadcaster,
     /// Answers that may leave.
     replies: VecDeque<(T, Reply)>,
+    /// Answers that wait until a long report has been aired.
+    held_replies: VecDeque<(T, Reply)>,
     is_closed: bool,
     reloads: u64,
 }
@@ -95,14 +96,14 @@ impl<T> Core<T> {
         let protocol = Protocol::from_number(run.protocol).expect("the driver chose it");
         Self {
             protocol,
-            epoch: run.epoch,
-            run: run.number,
+            run: run.clone(),
             durable: last,
             lease_rules: LeaseRules::default(),
             leader: None,
             fence: None,
-            air: Broadcaster::new(now, Signer::new(run), protocol, schedule, last, rows),
+            air: Broadcaster::new(now, run, protocol, schedule, last, rows),
             replies: VecDeque::new(),
+            held_replies: VecDeque::new(),
             is_closed: false,
             reloads: 0,
         }
@@ -124,7 +125,23 @@ impl<T> Core<T> {
 
     /// The number of its run.
     pub fn run(&self) -> u32 {
-        self.run
+        self.run.number
+    }
+
+    /// The greeting for a new connection, without the broadcast key and the version, which the driver knows.
+    pub fn welcome(&self, now: Time) -> Welcome {
+        Welcome {
+            version: VERSION,
+            epoch: self.run.epoch,
+            run: self.run.number,
+            position: self.durable.position,
+            time: now,
+            key_generation: 0,
+            key: [0; 32],
+            protocol: self.run.protocol,
+            salt: Some(self.run.salt),
+            lineage: self.run.lineage.clone(),
+        }
     }
 
     fn if_leading(&mut self, asker: T, take: impl FnOnce(&mut Leader<T>, T)) {
@@ -155,6 +172,13 @@ impl<T> Core<T> {
         });
     }
 
+    /// Refuses the waiting commits of the askers that `is_refused` picks.
+    pub fn refuse_waiting(&mut self, now: Time, is_refused: impl Fn(&T) -> bool, refusal: Refusal) {
+        let Some(leader) = &mut self.leader else { return };
+        let is_dropped = |origin: &Origin<T>, _: &Commit| matches!(origin, Origin::Agent(asker) if is_refused(asker));
+        leader.committer.drop_waiting(now, is_dropped, &refusal.into());
+    }
+
     /// Asks for locks. The answer comes from [`poll_reply`](Self::poll_reply), once there is one.
     pub fn lock(&mut self, now: Time, asker: T, lock: Lock) {
         self.if_leading(asker, |leader, asker| leader.lock(now, asker, lock));
@@ -169,7 +193,9 @@ impl<T> Core<T> {
     pub fn sync(&mut self, asker: T) {
         match &mut self.fence {
             Some(fence) => fence.hold(asker, None),
-            None => self.replies.push_back((asker, Reply::Synced(self.durable))),
+            None => {
+                self.if_leading(asker, |leader, asker| leader.committer.sync(Origin::Agent(asker)))
+            }
         }
     }
 
@@ -192,6 +218,11 @@ impl<T> Core<T> {
     /// The last commit and the newest timestamp that are durable.
     pub fn durable(&self) -> Point {
         self.durable
+    }
+
+    /// No commit after this position has been acknowledged.
+    pub fn acknowledged(&self) -> Position {
+        self.air.unacknowledged_after().unwrap_or(self.durable.position)
     }
 
     /// Airs the reports between two positions again, within the budget for repairs.
@@ -219,7 +250,11 @@ impl<T> Core<T> {
         leader.stored(&batch);
         self.replies.extend(std::iter::from_fn(|| leader.poll_reply()));
         self.durable = batch.last;
-        self.air.publish(now, batch.commits);
+        match self.fence {
+            // Another cell may air the commits sooner than this one, and so acknowledge them.
+            Some(_) => self.air.publish(now, batch.commits),
+            None => self.air.publish_unacknowledged(now, batch.commits),
+        }
     }
 
     /// A store of its own could not take the batch. No further commit is taken; the broadcast goes on.
@@ -231,8 +266,18 @@ impl<T> Core<T> {
 
     /// The next answer to a commit, a sync, a request for locks or an offline request.
     pub fn poll_reply(&mut self) -> Option<(T, Reply)> {
-        let unfenced = self.leader.as_mut().filter(|_| self.fence.is_none());
-        self.replies.pop_front().or_else(|| unfenced?.poll_reply())
+        let is_holding = self.air.unacknowledged_after().is_some();
+        if !is_holding && let Some(held) = self.held_replies.pop_front() {
+            return Some(held);
+        }
+        loop {
+            let unfenced = self.leader.as_mut().filter(|_| self.fence.is_none());
+            match self.replies.pop_front().or_else(|| unfenced?.poll_reply())? {
+                refused @ (_, Reply::Refused(_) | Reply::Expired(_)) => return Some(refused),
+                answer if is_holding => self.held_replies.push_back(answer),
+                answer => return Some(answer),
+            }
+        }
     }
 
     /// The next datagrams that the rate allows.
@@ -280,7 +325,7 @@ impl<T> Core<T> {
     pub fn status(&self) -> Status {
         let mut status = Status {
             protocol: self.protocol.name().into(),
-            epoch: self.epoch,
+            epoch: self.run.epoch,
             leading: self.is_leading(),
             commits_behind: self.fence.as_ref().map_or(0, |fence| fence.behind),
             reloads: self.reloads,

@@ -47,7 +47,7 @@ impl<T> Core<T> {
 
     /// Takes the result of a job that was handed out in the run with this number.
     pub fn job_done(&mut self, run: u32, done: Done) {
-        if let Some(leader) = self.leader.as_mut().filter(|_| run == self.run) {
+        if let Some(leader) = self.leader.as_mut().filter(|_| run == self.run.number) {
             leader.desk.done(done);
         }
     }

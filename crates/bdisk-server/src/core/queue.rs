@@ -9,6 +9,8 @@ use bdisk_wire::{Time, Timestamp};
 
 /// How many commits with a deadline may go in a row before one without has its turn.
 const URGENT_IN_A_ROW: u32 = 7;
+/// Looking for expired commits takes a pass over the queue. Each is also checked when its turn comes.
+const LEAST_EXPIRY_INTERVAL: Duration = Duration::from_millis(10);
 
 pub(super) enum Ask {
     Commit(Commit),
@@ -19,23 +21,29 @@ pub(super) enum Ask {
 pub(super) struct Queue<T> {
     /// Commits that have had their turn and were blocked.
     resumed: VecDeque<(T, Commit)>,
+    /// Large commits that have had their turn, and wait for the air to carry the values of earlier ones.
+    parked: VecDeque<(T, Commit)>,
     /// By deadline and arrival. A deadline is never before the arrival, so each becomes the earliest in time.
     urgent: BTreeMap<(Time, u64), (T, Commit)>,
     patient: VecDeque<(T, Commit)>,
     urgent_in_a_row: u32,
     blocked: BTreeMap<(Wait, u64), (T, Ask)>,
     arrivals: u64,
+    /// No commit in the queue expires before this.
+    next_expiry: Option<Time>,
 }
 
 impl<T> Default for Queue<T> {
     fn default() -> Self {
         Self {
             resumed: VecDeque::new(),
+            parked: VecDeque::new(),
             urgent: BTreeMap::new(),
             patient: VecDeque::new(),
             urgent_in_a_row: 0,
             blocked: BTreeMap::new(),
             arrivals: 0,
+            next_expiry: None,
         }
     }
 }
@@ -43,14 +51,28 @@ impl<T> Default for Queue<T> {
 impl<T> Queue<T> {
     pub(super) fn push(&mut self, now: Time, asker: T, commit: Commit) {
         self.arrivals += 1;
+        self.next_expiry = self.next_expiry.into_iter().chain(commit.expires_at).min();
         match commit.due_in_us.map(Duration::from_micros) {
             Some(left) => _ = self.urgent.insert((now + left, self.arrivals), (asker, commit)),
             None => self.patient.push_back((asker, commit)),
         }
     }
 
-    /// The next commit to validate.
-    pub(super) fn pop(&mut self) -> Option<(T, Commit)> {
+    /// The next commit to validate, of those that `fit`. The others keep their turn.
+    pub(super) fn pop(&mut self, fit: impl Fn(&Commit) -> bool) -> Option<(T, Commit)> {
+        if self.parked.front().is_some_and(|(_, commit)| fit(commit)) {
+            return self.parked.pop_front();
+        }
+        loop {
+            let (asker, commit) = self.pop_in_order()?;
+            if fit(&commit) {
+                return Some((asker, commit));
+            }
+            self.parked.push_back((asker, commit));
+        }
+    }
+
+    fn pop_in_order(&mut self) -> Option<(T, Commit)> {
         if let Some(resumed) = self.resumed.pop_front() {
             return Some(resumed);
         }
@@ -86,12 +108,60 @@ impl<T> Queue<T> {
         locks
     }
 
+    /// Whether a commit in the queue may have expired.
+    pub(super) fn is_expiry_due(&self, now: Time) -> bool {
+        self.next_expiry.is_some_and(|expiry| expiry <= now)
+    }
+
+    /// Takes out the commits that `is_dropped` picks.
+    pub(super) fn remove(
+        &mut self,
+        now: Time,
+        is_dropped: impl Fn(&T, &Commit) -> bool,
+    ) -> Vec<(T, Commit)> {
+        let mut next_expiry = None;
+        let mut pick = |asker: &T, commit: &Commit| {
+            let expiry = commit.expires_at.filter(|&expiry| expiry > now);
+            next_expiry = next_expiry.into_iter().chain(expiry).min();
+            is_dropped(asker, commit)
+        };
+        let mut removed = Vec::new();
+        for line in [&mut self.resumed, &mut self.parked, &mut self.patient] {
+            let (gone, kept): (VecDeque<_>, _) = line.drain(..).partition(|(a, c)| pick(a, c));
+            removed.extend(gone);
+            *line = kept;
+        }
+        for (place, (asker, commit)) in std::mem::take(&mut self.urgent) {
+            match pick(&asker, &commit) {
+                true => removed.push((asker, commit)),
+                false => _ = self.urgent.insert(place, (asker, commit)),
+            }
+        }
+        for (place, (asker, ask)) in std::mem::take(&mut self.blocked) {
+            match ask {
+                Ask::Commit(commit) if pick(&asker, &commit) => removed.push((asker, commit)),
+                ask => _ = self.blocked.insert(place, (asker, ask)),
+            }
+        }
+        self.next_expiry = next_expiry.map(|expiry: Time| expiry.max(now + LEAST_EXPIRY_INTERVAL));
+        removed
+    }
+
     pub(super) fn len(&self) -> usize {
-        self.resumed.len() + self.urgent.len() + self.patient.len() + self.blocked.len()
+        self.resumed.len()
+            + self.parked.len()
+            + self.urgent.len()
+            + self.patient.len()
+            + self.blocked.len()
     }
 
     pub(super) fn into_asks(self) -> impl Iterator<Item = (T, Ask)> {
-        let commits = self.resumed.into_iter().chain(self.urgent.into_values()).chain(self.patient);
+        let commits = self
+            .resumed
+            .into_iter()
+            .chain(self.parked)
+            .chain(self.urgent.into_values())
+            .chain(self.patient);
         commits
             .map(|(asker, commit)| (asker, Ask::Commit(commit)))
             .chain(self.blocked.into_values())
@@ -114,7 +184,8 @@ mod tests {
         queue.push(Time(10), "at 60", due_in(Some(50)));
         queue.push(Time(70), "at 80", due_in(Some(10)));
         queue.push(Time(70), "never", due_in(Some(u64::MAX)));
-        let order: Vec<_> = std::iter::from_fn(|| queue.pop()).map(|(asker, _)| asker).collect();
+        let order: Vec<_> =
+            std::iter::from_fn(|| queue.pop(|_| true)).map(|(asker, _)| asker).collect();
         assert_eq!(order, ["at 60", "at 80", "at 90", "never", "none"]);
     }
 
@@ -124,7 +195,7 @@ mod tests {
         (0..3).for_each(|_| queue.push(Time(0), "patient", due_in(None)));
         let turns = (1..=24).filter(|&turn| {
             queue.push(Time(turn), "urgent", due_in(Some(0)));
-            queue.pop().unwrap().0 == "patient"
+            queue.pop(|_| true).unwrap().0 == "patient"
         });
         assert_eq!(turns.collect::<Vec<_>>(), [8, 16, 24]);
     }

@@ -13,13 +13,13 @@ use tokio::sync::mpsc;
 use self::postgres::SharedKeeper;
 use crate::core::Core;
 use crate::data_dir::DataDir;
-use crate::engine::{Clock, Input, Route};
+use crate::engine::{Input, Route};
 use crate::keyring::Roster;
 use crate::shared::{Shared, Snapshots};
 use crate::store::postgres::{Alarm, Membership};
 use crate::store::{Batch, Embedded, Look, Store};
 use crate::uplink::Asker;
-use crate::{Config, Error};
+use crate::{Config, Error, clock};
 
 pub(crate) enum Errand {
     Write(Batch),
@@ -42,13 +42,8 @@ pub(crate) struct Opened {
     pub(crate) keeper: Keeper,
 }
 
-pub(crate) fn open(
-    config: &Config,
-    dir: &DataDir,
-    cell: Cell,
-    clock: &mut Clock,
-) -> Result<Opened, Error> {
-    let Some(url) = config.store.clone() else { return open_own(config, dir, clock) };
+pub(crate) fn open(config: &Config, dir: &DataDir, cell: Cell) -> Result<Opened, Error> {
+    let Some(url) = config.store.clone() else { return open_own(config, dir) };
     dir.check_for_cell()?;
     let peer_address = config.peer_address.unwrap_or(cell.uplink);
     let Config { protocol, log_bytes, .. } = *config;
@@ -56,24 +51,25 @@ pub(crate) fn open(
     let membership = Membership { url, cell, peer_address, protocol, log_bytes, alarm };
     let (keeper, roster, run, snapshot) = SharedKeeper::open(membership)?;
     dir.mark_as_cell()?;
-    let core = Core::follower(clock.now(), &run, config.schedule.clone(), snapshot);
+    let core = Core::follower(clock::now(), &run, config.schedule.clone(), snapshot);
     Ok(Opened { core, epoch: run.epoch, roster, keeper: Keeper::Shared(Box::new(keeper)) })
 }
 
-fn open_own(config: &Config, dir: &DataDir, clock: &mut Clock) -> Result<Opened, Error> {
+fn open_own(config: &Config, dir: &DataDir) -> Result<Opened, Error> {
     let (keyring, store) = dir.open()?;
     let read = || io::Result::Ok((store.start()?, store.snapshot()?.1.collect::<io::Result<_>>()?));
-    let ((lineage, books), rows) =
+    let ((number, books), rows) =
         read().map_err(Error::cannot("open the store in", &config.data))?;
     let run = Run {
         signing_seed: keyring.signing_seed.0,
         protocol: config.protocol as u8,
-        epoch: lineage.epoch,
-        number: lineage.run,
+        epoch: number.epoch,
+        number: number.run,
         salt: bdisk_net::random(),
+        lineage: books.lineage.clone(),
     };
     Ok(Opened {
-        core: Core::new(clock.now(), &run, config.schedule.clone(), books, rows),
+        core: Core::new(clock::now(), &run, config.schedule.clone(), books, rows),
         epoch: run.epoch,
         roster: Roster { version: 0, keyring, cells: Vec::new() },
         keeper: Keeper::Own(Arc::new(store)),

@@ -11,7 +11,7 @@ use crossbeam_channel as channel;
 use super::{Errand, Errands};
 use crate::Error;
 use crate::core::{Finding, Snapshot};
-use crate::engine::{Clock, Input, Route};
+use crate::engine::{Input, Route};
 use crate::keyring::{Keyring, Roster};
 use crate::shared::{Shared, Snapshots};
 use crate::store::postgres::{self, Member, Membership, Term};
@@ -114,6 +114,7 @@ impl SharedKeeper {
             epoch: self.term.epoch,
             number,
             salt: bdisk_net::random(),
+            lineage: self.term.lineage.clone(),
         }
     }
 
@@ -187,7 +188,7 @@ impl SharedKeeper {
     fn look(&mut self, look: Look, shared: &Weak<Shared>) -> Result<Finding, Trouble> {
         let mut member = self.member.take().map_or_else(|| Member::join(&self.membership), Ok)?;
         let news = member.read(look)?;
-        self.check_epoch(news.term)?;
+        self.check_epoch(&news.term)?;
         self.share_roster(&member, shared)?;
         member.check_health()?;
         let bid = match &news.tail {
@@ -199,32 +200,37 @@ impl SharedKeeper {
         };
         let finding = match news.tail.filter(|_| bid != Bid::TooFarBehind) {
             Some(_) if bid == Bid::Won => self.take_over(&member, look)?,
-            Some(tail) if news.term.number == self.term.number => Finding::Tail(tail),
+            Some(tail)
+                if (news.term.number, &news.term.lineage)
+                    == (self.term.number, &self.term.lineage) =>
+            {
+                Finding::Tail(tail)
+            }
             Some(tail) => {
-                let run = self.run(member.next_run()?);
+                let number = member.next_run()?;
                 self.term = news.term;
-                news.term
+                self.term
                     .leader
                     .inspect(|leader| tracing::info!("following the leader at {leader}"));
-                Finding::NewLeader(run, tail)
+                Finding::NewLeader(self.run(number), tail)
             }
             None => {
                 tracing::warn!(
                     "this cell is too far behind the log, and loads the database anew; \
                      if that recurs, raise its rate or the leader's --log-size"
                 );
-                let run = self.run(member.next_run()?);
+                let number = member.next_run()?;
                 let (term, snapshot) = load(&self.membership, &member)?;
-                self.check_epoch(term)?;
+                self.check_epoch(&term)?;
                 self.term = term;
-                Finding::Reload(run, snapshot)
+                Finding::Reload(self.run(number), snapshot)
             }
         };
         self.member = Some(member);
         Ok(finding)
     }
 
-    fn check_epoch(&self, term: Term) -> Result<(), Trouble> {
+    fn check_epoch(&self, term: &Term) -> Result<(), Trouble> {
         let replaced = Trouble::Lasting("now holds another database or epoch; restart the server");
         if term.epoch == self.term.epoch { Ok(()) } else { Err(replaced) }
     }
@@ -248,7 +254,7 @@ impl SharedKeeper {
 
     /// The last leader may have written until the new term began, so the log is read after that.
     fn take_over(&mut self, member: &Member, look: Look) -> io::Result<Finding> {
-        let (lineage, books) = member.start()?;
+        let (number, books) = member.start()?;
         let mut commits = Vec::new();
         while let after = Position(look.after.0 + commits.len() as u64)
             && after < books.last.position
@@ -257,10 +263,11 @@ impl SharedKeeper {
             commits.extend(tail.ok_or_else(|| io::Error::other("the log has moved on"))?.commits);
         }
         let tickets = member.roster()?.keyring.names();
-        tracing::info!("leading, in term {}", lineage.run);
-        self.term = Term { number: lineage.run, leader: None, ..self.term };
+        tracing::info!("leading, in term {}", number.run);
+        self.term =
+            Term { number: number.run, leader: None, lineage: books.lineage.clone(), ..self.term };
         let tail = Tail { commits, seal: books.last.timestamp, last: books.last };
-        Ok(Finding::Lead { run: self.run(lineage.run), tail, books, tickets })
+        Ok(Finding::Lead { run: self.run(number.run), tail, books, tickets })
     }
 
     /// This comes before the errand's result, so that whoever waits for one then finds every ticket issued so far.
@@ -287,7 +294,7 @@ fn join_at_start(membership: &Membership) -> io::Result<Member> {
 }
 
 fn load(membership: &Membership, member: &Member) -> io::Result<(Term, Snapshot)> {
-    let taken_at = Clock::default().now();
+    let taken_at = crate::clock::now();
     let whole = postgres::snapshot(&membership.url)?;
     member.await_standbys()?;
     let rows = whole.rows.collect::<io::Result<_>>()?;

@@ -23,6 +23,7 @@ macro_rules! test_contract {
         $crate::store::contract::test_contract!(@each $home, [$(#[$attribute])?],
             a_new_store_holds_what_it_was_given
             batches_outlast_a_restart
+            each_start_begins_a_term
             records_stay_out_of_the_rows
             a_snapshot_ignores_later_batches
             the_latest_receipts_are_kept
@@ -90,8 +91,8 @@ pub(super) fn a_new_store_holds_what_it_was_given<H: Home>() {
     ];
     let home = H::create(EPOCH, START, given.clone());
     let store = home.open();
-    let (lineage, books) = store.start().unwrap();
-    assert_eq!((lineage.epoch, books.last), (EPOCH, START));
+    let (number, books) = store.start().unwrap();
+    assert_eq!((number.epoch, books.last), (EPOCH, START));
     assert_eq!((books.receipts, books.records), (vec![], vec![]));
     assert_eq!(rows(&store), given);
 }
@@ -113,13 +114,25 @@ pub(super) fn batches_outlast_a_restart<H: Home>() {
     let mut runs = Vec::new();
     for _ in 0..2 {
         let store = home.open();
-        let (lineage, books) = store.start().unwrap();
+        let (number, books) = store.start().unwrap();
         let receipts = first.commits.iter().chain(&second.commits).map(|commit| commit.receipt);
         assert_eq!((books.last, books.receipts), (second.last, receipts.collect()));
         assert_eq!(rows(&store), [row(b"a", 420, b"2"), row(b"c", 440, b"")]);
-        runs.push(lineage.run);
+        runs.push(number.run);
     }
     assert!(1 < runs[0] && runs[0] < runs[1], "{runs:?}");
+}
+
+pub(super) fn each_start_begins_a_term<H: Home>() {
+    let home = H::create(EPOCH, START, Vec::new());
+    let (store, written) = (home.open(), batch(START, &[&[]]));
+    let first = store.start().unwrap().1.lineage;
+    store.write(&written).unwrap();
+    drop(store);
+
+    let second = home.open().start().unwrap().1.lineage;
+    assert_eq!(second.continues(&first, written.last.position), Some(true));
+    assert_eq!(second.continues(&first, written.last.position.next()), Some(false));
 }
 
 pub(super) fn records_stay_out_of_the_rows<H: Home>() {

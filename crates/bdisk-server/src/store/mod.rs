@@ -9,7 +9,7 @@ use std::io;
 
 use bdisk_wire::air::Precedes;
 use bdisk_wire::uplink::{Commit, Point, Write};
-use bdisk_wire::{Blob, CommitId, Position, Span, Timestamp};
+use bdisk_wire::{Blob, CommitId, Lineage, Position, Span, Timestamp};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -126,11 +126,13 @@ pub struct Books {
     pub receipts: Vec<Receipt>,
     /// The name and value of every [`Record`], in the order of their names.
     pub records: Vec<(Blob, Blob)>,
+    /// The terms of this epoch, up to the one that has just begun.
+    pub lineage: Lineage,
 }
 
-/// Which history a store holds, and how often a server has started on it.
+/// Which epoch a store holds, and how often a server has started on it.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Lineage {
+pub(crate) struct RunNumber {
     pub(crate) epoch: u64,
     pub(crate) run: u32,
 }
@@ -140,8 +142,8 @@ pub(crate) type Rows = Box<dyn Iterator<Item = io::Result<(Blob, Stored)>> + Sen
 
 /// A durable home for a database. Its methods block.
 pub(crate) trait Store: Send + Sync {
-    /// Begins a run, after which no earlier one can write. All that it returns is durable.
-    fn start(&self) -> io::Result<(Lineage, Books)>;
+    /// Begins a term, after which no earlier one can write. All that it returns is durable.
+    fn start(&self) -> io::Result<(RunNumber, Books)>;
 
     /// Returns once the whole batch would survive a power cut. After an error it is not called again.
     fn write(&self, batch: &Batch) -> io::Result<()>;

@@ -228,3 +228,8 @@ impl Accounts {
 pub(super) async fn acquire(semaphore: &Arc<Semaphore>, count: usize) -> OwnedSemaphorePermit {
     semaphore.clone().acquire_many_owned(count as u32).await.expect("no semaphore is ever closed")
 }
+
+/// What the open connections and the waiting commits of a revoked ticket are told.
+pub(crate) fn revoked() -> Refusal {
+    RefusalKind::Denied.because("the ticket was revoked; ask for a new one")
+}

@@ -60,14 +60,17 @@ pub(super) async fn run(
     let read = async move {
         let refusal = tokio::select! {
             biased;
-            _ = revoked.wait_for(|&revoked| revoked) => {
-                Some(RefusalKind::Denied.because("the ticket was revoked; ask for a new one"))
-            }
+            _ = revoked.wait_for(|&revoked| revoked) => Some(super::revoked()),
             _ = ended.wait_for(|&ended| ended) => None,
             _ = standing.changed() => None,
             refusal = forward, if connection.to_leader.is_some() => refusal,
             refusal = connection.read_requests(&mut reader) => refusal,
         };
+        if *revoked.borrow() {
+            // The engine is about to refuse the commits that wait. Without those answers their outcome is unknown.
+            _ = tokio::time::timeout(LINGER, acquire(&connection.requests, REQUESTS_IN_FLIGHT))
+                .await;
+        }
         if let Some(refusal) = refusal {
             connection.refuse(connection.asker(0), refusal);
         }
@@ -83,7 +86,7 @@ pub(super) async fn run(
 
 struct Connection<'a> {
     shared: &'a Arc<Shared>,
-    account: &'a Account,
+    account: &'a Arc<Account>,
     answers: mpsc::UnboundedSender<Answer>,
     /// `None` if this server leads.
     to_leader: Option<mpsc::UnboundedSender<(Asker, Request)>>,
@@ -230,7 +233,7 @@ impl Connection<'_> {
     }
 
     fn asker(&self, tag: u64) -> Asker {
-        Asker::new(tag, self.answers.clone())
+        Asker { account: Some(self.account.clone()), ..Asker::new(tag, self.answers.clone()) }
     }
 
     fn refuse(&self, asker: Asker, refusal: Refusal) {

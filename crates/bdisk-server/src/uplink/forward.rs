@@ -11,14 +11,17 @@ use std::time::Duration;
 use bdisk_net::tls::{self, ClientStream};
 use bdisk_net::{Secret, frame};
 use bdisk_wire::limits::MESSAGE_BYTES;
-use bdisk_wire::uplink::{self, Greeting, Hello, Refusal, RefusalKind, Reply, Request, Tagged};
-use bdisk_wire::{decode, encode};
+use bdisk_wire::uplink::{
+    self, Commit, Greeting, Hello, Refusal, RefusalKind, Reply, Request, Tagged,
+};
+use bdisk_wire::{RemoteClock, decode, encode};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout};
 
 use super::outbox::Asker;
+use crate::clock;
 use crate::engine::Route;
 use crate::shared::Shared;
 
@@ -43,9 +46,11 @@ pub(super) async fn run(
     loop {
         let first = requests.recv().await?;
         match Box::pin(connect(shared, route, token)).await {
-            Ok(stream) => {
+            Ok((stream, leader_clock)) => {
                 failing_since = None;
-                if let Err(refusal) = Box::pin(relay(stream, first, &mut requests)).await {
+                if let Err(refusal) =
+                    Box::pin(relay(stream, leader_clock, first, &mut requests)).await
+                {
                     return Some(refusal);
                 }
             }
@@ -63,7 +68,11 @@ pub(super) async fn run(
     }
 }
 
-async fn connect(shared: &Shared, route: Route, token: &Secret) -> Result<ClientStream, Refusal> {
+async fn connect(
+    shared: &Shared,
+    route: Route,
+    token: &Secret,
+) -> Result<(ClientStream, RemoteClock), Refusal> {
     let Route::Leader { address, run } = route else {
         return Err(RefusalKind::Busy.because("no server leads; check that PostgreSQL runs"));
     };
@@ -76,7 +85,9 @@ async fn connect(shared: &Shared, route: Route, token: &Secret) -> Result<Client
     };
     match timeout(CONNECT_TIME, greet).await.ok().flatten() {
         // In another run it may be a follower, which would pass the request on, or back.
-        Some((stream, Ok(welcome))) if (welcome.epoch, welcome.run) == (shared.epoch, run) => Ok(stream),
+        Some((stream, Ok(welcome))) if (welcome.epoch, welcome.run) == (shared.epoch, run) => {
+            Ok((stream, RemoteClock::new(clock::now(), welcome.time)))
+        }
         Some((_, Err(refusal))) => Err(refusal),
         _ => Err(RefusalKind::Busy.because(format!(
             "this cell cannot reach the leader at {address}; if that lasts, check the leader's --peer-address"
@@ -87,15 +98,17 @@ async fn connect(shared: &Shared, route: Route, token: &Secret) -> Result<Client
 /// Carries requests until the connection is idle, or ends. That is an error if the agent has to know.
 async fn relay(
     stream: ClientStream,
+    leader_clock: RemoteClock,
     (asker, first): (Asker, Request),
     requests: &mut Requests,
 ) -> Result<(), Refusal> {
     let (reader, writer) = tokio::io::split(stream);
     let unanswered = Unanswered::new(HashMap::from([(1, asker)]));
+    let leader_clock = Mutex::new(leader_clock);
     tokio::select! {
         biased;
-        Err(refusal) = pass_answers(reader, &unanswered) => refusal.map_or(Ok(()), Err)?,
-        _ = pass_requests(writer, first, requests, &unanswered) => {}
+        Err(refusal) = pass_answers(reader, &unanswered, &leader_clock) => refusal.map_or(Ok(()), Err)?,
+        _ = pass_requests(writer, first, requests, &unanswered, &leader_clock) => {}
     }
     match unanswered.into_inner().is_empty() {
         true => Ok(()),
@@ -108,9 +121,13 @@ async fn pass_requests(
     mut body: Request,
     requests: &mut Requests,
     unanswered: &Unanswered,
+    leader_clock: &Mutex<RemoteClock>,
 ) -> Option<Infallible> {
     // An agent's own tags need not differ.
     for tag in 1.. {
+        if let Request::Commit(Commit { expires_at: Some(expiry), .. }) = &mut body {
+            *expiry = leader_clock.lock().at_least(*expiry);
+        }
         frame::write(&mut writer, &encode(&Tagged { tag, body })).await.ok()?;
         let asker;
         (asker, body) = loop {
@@ -129,12 +146,19 @@ async fn pass_requests(
 async fn pass_answers(
     mut reader: impl AsyncRead + Unpin,
     unanswered: &Unanswered,
+    leader_clock: &Mutex<RemoteClock>,
 ) -> Result<Infallible, Option<Refusal>> {
     loop {
         let bytes = frame::read(&mut reader, MESSAGE_BYTES).await.ok().flatten().ok_or(None)?;
         match decode(&bytes).or(Err(None))? {
             Tagged { tag: 0, body: Reply::Refused(refusal) } => return Err(Some(refusal)),
-            Tagged { tag, body } => unanswered.lock().remove(&tag).ok_or(None)?.answer(body),
+            Tagged { tag, mut body } => {
+                if let Reply::Expired(time) = &mut body {
+                    leader_clock.lock().observe(clock::now(), *time);
+                    *time = clock::now();
+                }
+                unanswered.lock().remove(&tag).ok_or(None)?.answer(body);
+            }
         }
     }
 }

@@ -23,12 +23,11 @@ pub(super) async fn greet(
     socket: TcpStream,
     acceptor: &Acceptor,
     shared: &Shared,
-    run: u32,
 ) -> Option<(ServerStream, Seat)> {
     let deadline = Instant::now() + shared.accounts.limits.handshake_time.min(LONGEST_TIME);
     // A peer that says nothing costs no TLS state.
     timeout_at(deadline, socket.readable()).await.ok()?.ok()?;
-    let exchange = Box::pin(exchange(socket, acceptor, shared, run, deadline));
+    let exchange = Box::pin(exchange(socket, acceptor, shared, deadline));
     timeout_at(deadline + REFUSAL_TIME, exchange).await.ok()?
 }
 
@@ -36,12 +35,11 @@ async fn exchange(
     socket: TcpStream,
     acceptor: &Acceptor,
     shared: &Shared,
-    run: u32,
     deadline: Instant,
 ) -> Option<(ServerStream, Seat)> {
     let mut stream = timeout_at(deadline, acceptor.accept(socket)).await.ok()?.ok()?;
     let admitted = match timeout_at(deadline, frame::read(&mut stream, uplink::HELLO_BYTES)).await {
-        Ok(hello) => admit(hello.ok().flatten(), shared, run).await,
+        Ok(hello) => admit(hello.ok().flatten(), shared).await,
         Err(_) => {
             let limit = format_duration(shared.accounts.limits.handshake_time);
             Err(RefusalKind::Busy.because(format!("no ticket arrived within the limit of {limit}")))
@@ -55,11 +53,7 @@ async fn exchange(
     Some((stream, seat?))
 }
 
-async fn admit(
-    hello: Option<Vec<u8>>,
-    shared: &Shared,
-    run: u32,
-) -> Result<(Welcome, Seat), Refusal> {
+async fn admit(hello: Option<Vec<u8>>, shared: &Shared) -> Result<(Welcome, Seat), Refusal> {
     let hello = hello.and_then(|bytes| bdisk_wire::decode::<Hello>(&bytes).ok());
     let hello = hello
         .filter(|hello| hello.version > 0)
@@ -76,18 +70,12 @@ async fn admit(
         }
         admitted => admitted,
     }?;
-    let progress = shared.ask(Input::Progress).await;
-    let (time, durable) =
-        progress.ok_or_else(|| RefusalKind::Busy.because("the server is stopping"))?;
+    let welcome = shared.ask(Input::Welcome).await;
     let welcome = Welcome {
         version: hello.version.min(uplink::VERSION),
-        epoch: shared.epoch,
-        run,
-        position: durable.position,
-        time,
         key_generation: key.generation,
         key: key.secret.0,
-        protocol: shared.protocol as u8,
+        ..welcome.ok_or_else(|| RefusalKind::Busy.because("the server is stopping"))?
     };
     Ok((welcome, seat))
 }

@@ -18,8 +18,8 @@ use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 
-pub(crate) use self::accounts::Accounts;
 pub use self::accounts::Limits;
+pub(crate) use self::accounts::{Accounts, revoked};
 pub(crate) use self::outbox::Asker;
 use crate::Error;
 use crate::engine::Input;
@@ -90,9 +90,9 @@ pub(crate) async fn serve(
         let (acceptor, shared, ended) = (acceptor.clone(), shared.clone(), ended.clone());
         tasks.spawn(async move {
             let mut standing = shared.standing.clone();
-            let run = standing.borrow_and_update().run;
+            standing.mark_unchanged();
             let greeted = tokio::select! {
-                greeted = handshake::greet(socket, &acceptor, &shared, run) => greeted,
+                greeted = handshake::greet(socket, &acceptor, &shared) => greeted,
                 _ = evicted => None,
             };
             match greeted {

@@ -1,12 +1,15 @@
 //! The way back to an agent.
 
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bdisk_net::frame;
 use bdisk_wire::uplink::{Reply, Tagged};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
+
+use super::accounts::Account;
 
 const WRITE_BYTES: usize = 64 << 10;
 
@@ -26,11 +29,17 @@ pub(crate) struct Asker {
     /// holds up no other of its ticket.
     pub(super) queued: Option<OwnedSemaphorePermit>,
     pub(super) room: Option<Room>,
+    /// Its ticket, unless the server itself asks.
+    pub(super) account: Option<Arc<Account>>,
 }
 
 impl Asker {
     pub(super) fn new(tag: u64, answers: mpsc::UnboundedSender<Answer>) -> Self {
-        Self { tag, answers, permits: Vec::new(), queued: None, room: None }
+        Self { tag, answers, permits: Vec::new(), queued: None, room: None, account: None }
+    }
+
+    pub(crate) fn is_revoked(&self) -> bool {
+        self.account.as_ref().is_some_and(|account| *account.revoked.borrow())
     }
 
     /// Never waits, whatever the agent does.
@@ -74,8 +83,6 @@ pub(super) async fn write_answers(
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Arc;
-
     use tokio::io::AsyncReadExt;
     use tokio::sync::Semaphore;
 

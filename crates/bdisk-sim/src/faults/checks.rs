@@ -49,7 +49,7 @@ pub(super) fn age_slack<T>(world: &World<T>, agent: AgentId) -> Duration {
 pub(super) fn age<T>(world: &World<T>, agent: AgentId) -> Result<(), Violation> {
     let (core, now) = world.agent(agent);
     let (Some(age), stats) = (core.age(now), core.stats(now)) else { return Ok(()) };
-    let epoch = &world.disk().epochs()[stats.epoch as usize - 1];
+    let epoch = &world.disk().epochs()[world.epoch_of(agent) as usize - 1];
     let missed = epoch.commits.get((stats.report - epoch.start.position.0) as usize);
     match missed.and_then(|commit| commit.known_at).map(|at| world.now().since(at)) {
         Some(real) if real > age.saturating_add(age_slack(world, agent)) => {
@@ -79,9 +79,13 @@ pub(super) fn watch_is_current(disk: &Disk, watch: &Watch) -> bool {
     told.iter().collect::<Vec<_>>() == durable.collect::<Vec<_>>()
 }
 
-/// The lists of each epoch are serializable by what was read and appended alone.
+/// The lists of each epoch are serializable by what was read and appended alone. That cannot be said of one in which
+/// the store was rolled back, where the oracle has to do.
 pub(super) fn lists(disk: &Disk, txns: &[Txn]) -> Result<(), Violation> {
-    disk.epochs().iter().try_for_each(|epoch| {
+    let is_whole = |epoch: &&Epoch| {
+        disk.epochs().iter().filter(|e| e.on_the_wire == epoch.on_the_wire).count() == 1
+    };
+    disk.epochs().iter().filter(is_whole).try_for_each(|epoch| {
         let own = txns.iter().filter(|txn| txn.epoch == epoch.number).map(list_event);
         let events: Vec<_> = [restored_lists(epoch)].into_iter().chain(own).collect();
         let verdict = history::check(&events).map_err(|error| error.to_string())?;
@@ -111,7 +115,7 @@ fn list_event(txn: &Txn) -> Event {
                 let last = write.value.as_ref().and_then(|list| elements(list).last());
                 ops.extend(list_name(&write.key).zip(last).map(|(n, e)| history::Op::append(n, e)));
             }
-            Op::Unchanged(..) | Op::Synced(_) => {}
+            Op::Unchanged { .. } | Op::Synced(_) => {}
         }
     }
     let kind = match txn.outcome {

@@ -5,7 +5,7 @@ use std::task::{Poll, ready};
 use std::time::Duration;
 
 use bdisk_agent::internals::{CallId, Mode, TxnId};
-use bdisk_agent::{Error, ErrorKind};
+use bdisk_agent::{Error, ErrorKind, Mark};
 use bdisk_server::store::Stored;
 use bdisk_wire::uplink::Write;
 use bdisk_wire::{Blob, Position, Span, Time, Timestamp};
@@ -21,6 +21,11 @@ pub(super) enum Wait {
     Input,
 }
 
+/// The key to which each update of a client writes its number.
+pub(super) fn marker(client: usize) -> Blob {
+    format!("{MARKER_PREFIX}{client}").as_str().into()
+}
+
 pub(super) struct Running {
     record: Txn,
     marker: Blob,
@@ -30,8 +35,16 @@ pub(super) struct Running {
     id: Option<TxnId>,
     /// With the epoch and the position of the server when it was called.
     sync: Option<(CallId, u64, Position)>,
+    mark: Option<Mark>,
+    /// How far the disk was when that was taken.
+    marked_at: Position,
+    /// The snapshot that is being read beside the transaction, and what the last one showed.
+    aside: Option<TxnId>,
+    seen_aside: Option<Blob>,
     /// When the present step was first tried.
     step_began: Option<Time>,
+    /// The timeout that the commit was sent with, which holds even after all is healed.
+    commit_timeout: Option<Duration>,
     elements: u32,
 }
 
@@ -46,12 +59,17 @@ impl Running {
         let outcome = Outcome::Unknown;
         Self {
             record: Txn { number, agent, began_after, epoch: 0, ops: Vec::new(), outcome },
-            marker: format!("{MARKER_PREFIX}{client}").as_str().into(),
+            marker: marker(client),
             mode: program.mode,
             steps: program.steps.into(),
             id: None,
             sync: None,
+            mark: None,
+            marked_at: Position(0),
+            aside: None,
+            seen_aside: None,
             step_began: None,
+            commit_timeout: None,
             elements: 0,
         }
     }
@@ -68,6 +86,12 @@ impl Running {
     ) -> Result<Txn, Wait> {
         while let Some(step) = self.steps.front().cloned() {
             let began = *self.step_began.get_or_insert(world.now());
+            if matches!(step, Step::Commit) && self.commit_timeout.is_none() {
+                let id = self.begun(world);
+                let (core, now) = world.act(self.record.agent);
+                core.set_timeout(now, id, *self.commit_timeout.insert(timeout));
+            }
+            let timeout = self.commit_timeout.unwrap_or(timeout);
             let result = match (self.attempt(world, &step), step) {
                 (_, Step::Think(time)) if world.now() < began + time => {
                     return Err(Wait::Until(began + time));
@@ -85,14 +109,15 @@ impl Running {
             self.step_began = None;
             if let Err(error) = result {
                 assert_ne!(error.kind(), ErrorKind::Invalid, "a valid transaction got: {error}");
-                let is_unknown = error.kind() == ErrorKind::Unknown;
+                let is_unknown =
+                    error.kind() == ErrorKind::Unknown && self.commit_timeout.is_some();
                 self.record.outcome = if is_unknown { Outcome::Unknown } else { Outcome::Failed };
                 self.steps.clear();
             }
         }
         let (core, now) = world.act(self.record.agent);
         self.sync.take().into_iter().for_each(|(call, ..)| core.cancel(call));
-        self.id.take().into_iter().for_each(|id| core.end(now, id));
+        self.id.take().into_iter().chain(self.aside.take()).for_each(|id| core.end(now, id));
         Ok(self.record.clone())
     }
 
@@ -112,7 +137,14 @@ impl Running {
                 self.write(world, key, Some(value));
             }
             Step::Delete(key) => self.write(world, key, None),
-            Step::RequireUnchanged(key) => ready!(self.require_unchanged(world, key))?,
+            Step::Mark => {
+                let (core, now) = world.act(self.record.agent);
+                self.mark = Some(ready!(core.mark(now))?);
+                let epoch = &world.disk().epochs()[world.epoch_of(self.record.agent) as usize - 1];
+                self.marked_at = Position(epoch.start.position.0 + epoch.commits.len() as u64);
+            }
+            Step::ReadAside(key) => ready!(self.read_aside(world, key))?,
+            Step::RequireUnchanged(key) => self.require_unchanged(world, key),
             Step::Commit => ready!(self.commit(world))?,
         }
         Poll::Ready(Ok(()))
@@ -138,7 +170,7 @@ impl Running {
             None => *self.sync.insert((core.sync(now)?, reached.0, reached.1)),
         };
         ready!(core.poll_sync(now, call))?;
-        if core.stats(now).epoch == epoch {
+        if world.epoch_of(self.record.agent) == epoch {
             self.record.epoch = epoch;
             self.record.ops.push(Op::Synced(position));
         }
@@ -150,7 +182,7 @@ impl Running {
         let (id, agent) = (self.begun(world), self.record.agent);
         let (core, now) = world.act(agent);
         let entries = ready!(core.read(now, id, span))?;
-        self.record.epoch = core.stats(now).epoch;
+        self.record.epoch = world.epoch_of(agent);
 
         let age = entries.iter().map(|entry| entry.age()).max().unwrap_or_default();
         let mut current_at = world.now() - age - age_slack(world, agent);
@@ -173,12 +205,12 @@ impl Running {
     }
 
     fn write<T>(&mut self, world: &mut World<T>, key: &Blob, value: Option<Vec<u8>>) {
-        self.mark(world);
+        self.write_marker(world);
         self.write_unmarked(world, Write { key: key.clone(), value: value.map(Blob::from) });
     }
 
     /// Makes the transaction one that the oracle can find on the disk.
-    fn mark<T>(&mut self, world: &mut World<T>) {
+    fn write_marker<T>(&mut self, world: &mut World<T>) {
         if !self.record.ops.iter().any(|op| matches!(op, Op::Write(_))) {
             let number = self.record.number.to_string().as_str().into();
             self.write_unmarked(world, Write { key: self.marker.clone(), value: Some(number) });
@@ -191,21 +223,25 @@ impl Running {
         self.record.ops.push(Op::Write(write));
     }
 
-    fn require_unchanged<T>(
-        &mut self,
-        world: &mut World<T>,
-        key: &Blob,
-    ) -> Poll<Result<(), Error>> {
-        let (id, durable) = (self.begun(world), world.disk().last().position);
-        let epoch = world.disk().epoch().number;
+    fn read_aside<T>(&mut self, world: &mut World<T>, key: &Blob) -> Poll<Result<(), Error>> {
         let (core, now) = world.act(self.record.agent);
-        let mark = ready!(core.mark(now))?;
-        core.require_unchanged(id, key.clone(), mark);
-        if core.stats(now).epoch == epoch {
-            self.record.ops.push(Op::Unchanged(key.clone(), durable));
-        }
-        self.mark(world);
+        let id = *self.aside.get_or_insert_with(|| core.begin(Mode::Snapshot));
+        let entries = ready!(core.read(now, id, &Span::Key(key.clone())))?;
+        self.seen_aside = entries.first().map(|entry| entry.value().into());
+        core.end(now, id);
+        self.aside = None;
         Poll::Ready(Ok(()))
+    }
+
+    fn require_unchanged<T>(&mut self, world: &mut World<T>, key: &Blob) {
+        let (id, mark) = (self.begun(world), self.mark.expect("a program takes a mark first"));
+        world.act(self.record.agent).0.require_unchanged(id, key.clone(), mark);
+        self.record.ops.push(Op::Unchanged {
+            key: key.clone(),
+            since: self.marked_at,
+            seen: self.seen_aside.take(),
+        });
+        self.write_marker(world);
     }
 
     fn commit<T>(&mut self, world: &mut World<T>) -> Poll<Result<(), Error>> {

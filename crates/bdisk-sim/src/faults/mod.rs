@@ -2,6 +2,7 @@
 
 mod checks;
 mod client;
+mod load;
 mod offline;
 mod plan;
 mod run;
@@ -95,7 +96,11 @@ impl std::error::Error for Failure {}
 
 /// Runs one seed. The same build gives the same result every time.
 pub fn run(protocol: Protocol, seed: u64) -> Result<Tally, Failure> {
-    let result = catch_unwind(|| run::Run::new(protocol, seed).finish()).unwrap_or_else(|panic| {
+    let result = catch_unwind(|| match seed % 50 {
+        49 => load::run(protocol, seed),
+        _ => run::Run::new(protocol, seed).finish(),
+    })
+    .unwrap_or_else(|panic| {
         let message = panic.downcast_ref::<String>().map(String::as_str);
         let message = message.or(panic.downcast_ref::<&str>().copied());
         Err(format!("panic: {}", message.unwrap_or("no message")))

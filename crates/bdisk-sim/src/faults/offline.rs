@@ -87,6 +87,10 @@ impl Tills {
         }
     }
 
+    pub(super) fn are_there(&self) -> bool {
+        !self.tills.is_empty()
+    }
+
     /// Lets each one that is not in a sync work, or begin one.
     pub(super) fn tick<T>(
         &mut self,

@@ -43,10 +43,20 @@ pub(super) enum Fault {
         lost_commits: usize,
         down: Duration,
     },
-    /// The server comes back with its clock a minute behind.
-    ClockSetBack {
+    /// The store is replaced by an older copy of itself, in the same epoch.
+    RollBack {
+        lost_commits: usize,
         down: Duration,
     },
+    /// The server comes back with its clock behind, by more than it was down or by less.
+    ClockSetBack {
+        by: Duration,
+        down: Duration,
+    },
+    /// The clock of the running server jumps.
+    ClockSetForward(Duration),
+    /// An agent's wall clock jumps by so many microseconds.
+    AgentClockSet(AgentId, i64),
     Reload(Box<Schedule>),
     /// From now on only this cell is in the agent's range.
     Roam(AgentId, usize),
@@ -198,7 +208,7 @@ fn agent(rng: &mut Rng, must_write: bool) -> AgentPlan {
     AgentPlan {
         config,
         link,
-        clock_offset_us: rng.i64(-100_000_000_000..100_000_000_000),
+        clock_offset_us: rng.i64(-100_000_000_000..100_000_000_000) * rng.i64(0..=1),
         clients: rng.usize(2..=4),
         watch: watch.map(Blob::from),
     }
@@ -209,7 +219,7 @@ fn fault(rng: &mut Rng, agents: usize) -> Fault {
     let brief = duration_in(rng, ms(1)..ms(300));
     let long = duration_in(rng, ms(1100)..ms(1600));
     let either = pick(rng, [brief, brief, long]);
-    match rng.u8(..17) {
+    match rng.u8(..21) {
         0..=2 => Fault::Blackout(Some(agent), long),
         3 => Fault::Blackout(Some(agent), brief),
         4 => Fault::Blackout(None, either),
@@ -222,7 +232,10 @@ fn fault(rng: &mut Rng, agents: usize) -> Fault {
         12 => Fault::Restart { down: brief },
         13 => Fault::StoreFailure { keep_batch: rng.bool(), mended_after: brief },
         14 => Fault::Restore { lost_commits: rng.usize(..20), down: brief },
-        15 => Fault::ClockSetBack { down: brief },
+        15 => Fault::ClockSetBack { by: pick(rng, [brief / 2, long, ms(60_000)]), down: either },
+        16 => Fault::ClockSetForward(pick(rng, [brief, long, ms(60_000)])),
+        17 => Fault::AgentClockSet(agent, pick(rng, [-60_000_000, -400_000, 400_000, 60_000_000])),
+        18 | 19 => Fault::RollBack { lost_commits: rng.usize(..20), down: brief },
         _ => Fault::Reload(Box::new(schedule(rng))),
     }
 }

@@ -9,10 +9,10 @@ use bdisk_wire::uplink::Write;
 use bdisk_wire::{Blob, Time};
 use fastrand::Rng;
 
-use super::client::{Running, Wait};
+use super::client::{Running, Wait, marker};
 use super::offline::Tills;
 use super::plan::{FAULT_PHASE, Fault, Plan, ms, pick};
-use super::workload::Workload;
+use super::workload::{Program, Workload};
 use super::{Tally, checks};
 use crate::oracle::{self, Outcome, Trace, Violation, Watch};
 use crate::world::{AgentId, Event, Link, START, Setup, World};
@@ -24,7 +24,16 @@ const TICK: Duration = ms(50);
 
 enum Timer {
     Fault(Fault),
-    Crash { keep_unsynced: bool, down: Duration, at_latest: Time },
+    Crash {
+        keep_unsynced: bool,
+        down: Duration,
+        at_latest: Time,
+    },
+    /// Ends the process of a cell that was told to stop.
+    Exit {
+        cell: usize,
+        down: Duration,
+    },
     StartServer,
     Client(usize),
     Tick(AgentId),
@@ -44,6 +53,8 @@ struct Client {
     timeout: Duration,
     txn: Option<Running>,
     awaits_input: bool,
+    /// Its last commit ended as unknown, and it has yet to read what became of it.
+    is_in_doubt: bool,
     is_probing: bool,
     is_done: bool,
 }
@@ -57,6 +68,9 @@ pub(super) struct Run {
     tills: Tills,
     /// The largest of the schedules so far: what was packed before a reload keeps its size.
     datagram_bytes: usize,
+    /// No server's clock is set back. A listener cannot tell an earlier run at an earlier time from a recording, so
+    /// only then does a store that is rolled back use the numbers of runs again.
+    has_steady_clocks: bool,
     is_healed: bool,
     txns_begun: u64,
     trace: Trace,
@@ -82,6 +96,8 @@ impl Run {
             other_cells: plan.other_cells,
             log_batches: plan.log_batches,
         });
+        let has_steady_clocks =
+            !plan.faults.iter().any(|(_, fault)| matches!(fault, Fault::ClockSetBack { .. }));
         for (at, fault) in plan.faults {
             world.set_timer(START + at, Timer::Fault(fault));
         }
@@ -104,6 +120,7 @@ impl Run {
                     timeout: ms(pick(&mut rng, [150, 700, 3000])),
                     txn: None,
                     awaits_input: false,
+                    is_in_doubt: false,
                     is_probing: false,
                     is_done: false,
                 });
@@ -119,6 +136,7 @@ impl Run {
             agents,
             clients,
             datagram_bytes,
+            has_steady_clocks,
             is_healed,
             txns_begun,
             trace,
@@ -184,6 +202,11 @@ impl Run {
                         self.world.set_timer(now + ms(1), again);
                     }
                 }
+                Event::Timer(Timer::Exit { cell, down }) => {
+                    self.count_server();
+                    self.world.crash_cell(cell, true);
+                    self.world.set_timer(now + down, Timer::StartServer);
+                }
                 Event::Timer(Timer::StartServer) => self.world.start_server(),
             }
         }
@@ -218,8 +241,9 @@ impl Run {
                 world.set_timer(now, crash(keep_unsynced, down, now + ms(100)));
             }
             Fault::Restart { down } => {
-                world.close_server();
-                world.set_timer(now + ms(60), crash(true, down, now));
+                let cell = world.leader();
+                world.close_cell(cell);
+                world.set_timer(now + ms(60), Timer::Exit { cell, down });
             }
             Fault::StoreFailure { keep_batch, mended_after } => {
                 world.fail_store(keep_batch);
@@ -230,9 +254,18 @@ impl Run {
                 self.world.restore(lost_commits);
                 self.world.set_timer(now + down, Timer::StartServer);
             }
-            Fault::ClockSetBack { down } => {
+            // The offline agents' checks know nothing of commits that are lost within an epoch.
+            Fault::RollBack { .. } if self.tills.are_there() => {}
+            Fault::RollBack { lost_commits, down } => {
                 self.count_server();
-                self.world.set_clock_back(Duration::from_secs(60));
+                self.world.roll_back(lost_commits, self.has_steady_clocks);
+                self.world.set_timer(now + down, Timer::StartServer);
+            }
+            Fault::ClockSetForward(by) => world.set_clock_forward(by),
+            Fault::AgentClockSet(agent, micros) => world.step_wall_clock(agent, micros),
+            Fault::ClockSetBack { by, down } => {
+                self.count_server();
+                self.world.set_clock_back(by);
                 self.world.set_timer(now + down, Timer::StartServer);
             }
             Fault::Reload(schedule) => {
@@ -295,6 +328,7 @@ impl Run {
             }
         }
         let Some((id, watch, is_stale)) = &mut self.agents[agent.0].watch else { return };
+        let epoch = self.world.epoch_of(agent);
         let (core, now) = self.world.act(agent);
         while let Poll::Ready(event) = core.poll_watch(now, *id) {
             let bdisk_agent::Event::Changes(changes) = event else {
@@ -304,7 +338,7 @@ impl Run {
             let changes = changes
                 .iter()
                 .map(|c| Write { key: c.key().into(), value: c.value().map(Blob::from) });
-            self.trace.watches[*watch].events.push((core.stats(now).epoch, changes.collect()));
+            self.trace.watches[*watch].events.push((epoch, changes.collect()));
             self.tally.watch_events += 1;
         }
     }
@@ -316,6 +350,7 @@ impl Run {
             client.is_probing = self.is_healed;
             let program = match self.is_healed {
                 true => self.workload.probe(&mut self.rng, may_write),
+                false if client.is_in_doubt => Program::find_out(marker(index)),
                 false => self.workload.program(&mut self.rng, may_write, client.is_slow),
             };
             self.txns_begun += 1;
@@ -336,6 +371,7 @@ impl Run {
                     Outcome::Failed => &mut self.tally.failed,
                     Outcome::Unknown => &mut self.tally.unknown,
                 } += 1;
+                client.is_in_doubt = record.outcome == Outcome::Unknown;
                 self.trace.txns.push(record);
                 (client.txn, client.is_done) = (None, client.is_probing && has_committed);
                 if client.is_done {

@@ -24,6 +24,10 @@ pub(super) enum Step {
     /// Writes a value of about this length.
     Put(Blob, usize),
     Delete(Blob),
+    Mark,
+    /// Reads a key in a snapshot of its own, as a Redis client does after WATCH.
+    ReadAside(Blob),
+    /// Since the last mark.
     RequireUnchanged(Blob),
     Think(Duration),
     Commit,
@@ -32,6 +36,16 @@ pub(super) enum Step {
 pub(super) struct Program {
     pub(super) mode: Mode,
     pub(super) steps: Vec<Step>,
+}
+
+impl Program {
+    /// What an application does after an unknown outcome.
+    pub(super) fn find_out(key: Blob) -> Self {
+        Self {
+            mode: Mode::Snapshot,
+            steps: vec![Step::Sync, Step::Read(Span::Key(key)), Step::Commit],
+        }
+    }
 }
 
 pub(super) struct Workload {
@@ -90,15 +104,14 @@ impl Workload {
     }
 
     fn write(&self, rng: &mut Rng) -> Step {
-        match rng.u8(..12) {
+        match rng.u8(..11) {
             0..=5 => Step::Append(self.list(rng)),
             // One size needs pieces, and the other also travels behind its report.
             6..=8 if happens(rng, self.large_values) => {
                 Step::Put(self.cell(rng), pick(rng, [1500, 8300]))
             }
             6..=8 => Step::Put(self.cell(rng), 0),
-            9 | 10 => Step::Delete(self.cell(rng)),
-            _ => Step::RequireUnchanged(self.cell(rng)),
+            _ => Step::Delete(self.cell(rng)),
         }
     }
 
@@ -112,6 +125,10 @@ impl Workload {
         let mut steps = Vec::new();
         if may_write && happens(rng, 0.05) {
             steps.push(Step::Sync);
+        }
+        if is_writer && happens(rng, 0.25) {
+            let key = if rng.bool() { self.list(rng) } else { self.cell(rng) };
+            steps.extend([Step::Mark, Step::ReadAside(key.clone()), Step::RequireUnchanged(key)]);
         }
         for index in 0..rng.usize(1..=3) + usize::from(is_slow) {
             if index > 0 || !is_slow {

@@ -5,6 +5,7 @@
 //! versions are the timestamps of their writers and that timestamps give the serial order, except where a commit
 //! says which earlier ones it precedes.
 
+mod applied;
 mod order;
 mod transactions;
 
@@ -62,8 +63,15 @@ pub enum Op {
     },
     /// A put or a delete.
     Write(Write),
-    /// The key must not have been written since a mark that was at or before this position.
-    Unchanged(Blob, Position),
+    /// A key that must not have been written since a mark.
+    Unchanged {
+        /// The key.
+        key: Blob,
+        /// The mark was at or before this position.
+        since: Position,
+        /// What a snapshot showed of the key after the mark. The commit must not hide a later write.
+        seen: Option<Blob>,
+    },
     /// A sync, before the transaction began, when the server had reached this position.
     Synced(Position),
 }

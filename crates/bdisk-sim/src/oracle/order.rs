@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 
 use bdisk_wire::uplink::Point;
-use bdisk_wire::{Blob, Timestamp};
+use bdisk_wire::{Blob, Position, Timestamp};
 
 use crate::world::{Durable, Epoch, Rows};
 
 pub(super) struct SerialOrder<'a> {
+    pub(super) epoch: &'a Epoch,
     pub(super) commits: Vec<&'a Durable>,
     /// The state at each *place*: place `n` is after `n` commits.
     pub(super) states: Vec<Rows>,
@@ -37,12 +38,23 @@ impl<'a> SerialOrder<'a> {
                 writers.entry(&write.key).or_default().push(index);
             }
         }
-        Self { commits, states, writers }
+        Self { epoch, commits, states, writers }
     }
 
     /// The commits that wrote a key, each with the place after it.
     pub(super) fn writers(&self, key: &Blob) -> impl Iterator<Item = (usize, &'a Durable)> {
         self.writers.get(key).into_iter().flatten().map(|&index| (index + 1, self.commits[index]))
+    }
+
+    /// What a key held just before the commit at this position was made.
+    pub(super) fn value_before(&self, key: &Blob, position: Position) -> Option<&'a Blob> {
+        let earlier = self.writers(key).filter(|(_, commit)| commit.point().position < position);
+        match earlier.last() {
+            Some((_, commit)) => {
+                commit.accepted.writes.iter().find(|write| write.key == *key)?.value.as_ref()
+            }
+            None => self.epoch.base.get(key).map(|row| &row.value),
+        }
     }
 
     /// No earlier place can show this version.

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use bdisk_wire::{Blob, Position, Span, Timestamp};
 
+use super::applied::Applied;
 use super::order::SerialOrder;
-use super::{MARKER_PREFIX, Op, Outcome, Rows, Txn, Violation, within};
-use crate::world::Durable;
+use super::{Op, Outcome, Rows, Txn, Violation, within};
 
 /// What a handle has seen of one epoch.
 #[derive(Clone, Copy, Default)]
@@ -28,12 +28,14 @@ pub(super) fn check(
     orders: &BTreeMap<u64, SerialOrder<'_>>,
     txns: &[Txn],
 ) -> Result<(), Violation> {
-    let applied = find_applied(orders)?;
+    let applied = Applied::find(orders)?;
     // For each handle and epoch: which transaction took it to which floor.
     let mut floors = BTreeMap::<_, Vec<(usize, Floor)>>::new();
+    // Those that ended as unknown and were applied: when they ended, their epoch, and their index in its order.
+    let mut unknown = Vec::new();
     for (ended, txn) in txns.iter().enumerate() {
         let blame = |what: &str| format!("transaction {} {what}: {txn:?}", txn.number);
-        let (epoch, index) = match (txn.outcome, applied.get(&txn.number)) {
+        let (epoch, index) = match (txn.outcome, applied.of(orders, txn)) {
             (Outcome::Failed | Outcome::Unknown, None) => continue,
             (Outcome::Local, None) if txn.epoch == 0 => continue,
             (Outcome::Local, None) => (txn.epoch, None),
@@ -49,51 +51,46 @@ pub(super) fn check(
             (Outcome::Failed | Outcome::Local, Some(_)) => {
                 return Err(blame("was applied, and told that it was not"));
             }
-            (_, Some((epoch, _))) if ![0, *epoch].contains(&txn.epoch) => {
+            (_, Some((epoch, _)))
+                if txn.epoch != 0
+                    && orders[&txn.epoch].epoch.on_the_wire != orders[&epoch].epoch.on_the_wire =>
+            {
                 return Err(blame("was applied in another epoch than it read"));
             }
-            (_, Some(&(epoch, index))) => (epoch, Some(index)),
+            (_, Some((epoch, index))) => (epoch, Some(index)),
         };
         let order = &orders[&epoch];
         let past = floors.entry((txn.agent, epoch)).or_default();
         let before = past.iter().rfind(|(ended, _)| *ended < txn.began_after);
-        let floor = synced(order, txn, before.map(|&(_, floor)| floor).unwrap_or_default());
+        let mut floor = synced(order, txn, before.map(|&(_, floor)| floor).unwrap_or_default());
+        for &(_, _, given_up) in
+            unknown.iter().filter(|&&(ended, of, _)| ended < txn.began_after && of == epoch)
+        {
+            let position = |index: usize| order.commits[index].point().position;
+            if index.is_some_and(|index| position(index) < position(given_up)) {
+                return Err(blame(
+                    "was overtaken by a commit that had ended as unknown before it began",
+                ));
+            }
+            if matches!(txn.ops.first(), Some(Op::Synced(_))) {
+                floor.raise(order, given_up + 1);
+            }
+        }
 
         let place = match index {
             Some(index) => check_update(order, txn, floor, index),
             None => check_reader(order, txn, floor),
         };
         let place = check_ages(order, txn).and(place).map_err(blame)?;
-        if txn.outcome != Outcome::Unknown {
+        if txn.outcome == Outcome::Unknown {
+            unknown.extend(index.map(|index| (ended, epoch, index)));
+        } else {
             let mut floor = past.last().map(|&(_, floor)| floor).unwrap_or_default();
             floor.raise(order, place);
             past.push((ended, floor));
         }
     }
     Ok(())
-}
-
-/// The epoch and the index in its serial order of each update, by its number.
-fn find_applied(
-    orders: &BTreeMap<u64, SerialOrder<'_>>,
-) -> Result<BTreeMap<u64, (u64, usize)>, Violation> {
-    let number = |commit: &Durable| {
-        let writes = &commit.accepted.writes;
-        let marker = writes.iter().find(|write| write.key.starts_with(MARKER_PREFIX.as_bytes()))?;
-        str::from_utf8(marker.value.as_ref()?).ok()?.parse::<u64>().ok()
-    };
-    let mut applied = BTreeMap::new();
-    for (&epoch, order) in orders {
-        let updates =
-            order.commits.iter().enumerate().filter(|(_, c)| !c.accepted.writes.is_empty());
-        for (index, commit) in updates {
-            let number = number(commit).ok_or_else(|| format!("nobody committed {commit:?}"))?;
-            if applied.insert(number, (epoch, index)).is_some() {
-                return Err(format!("transaction {number} was applied twice"));
-            }
-        }
-    }
-    Ok(applied)
 }
 
 fn synced(order: &SerialOrder<'_>, txn: &Txn, mut floor: Floor) -> Floor {
@@ -116,7 +113,10 @@ fn check_update(
     for op in &txn.ops {
         match op {
             Op::Write(write) => _ = writes.insert(&write.key, write),
-            Op::Unchanged(key, since) => {
+            Op::Unchanged { key, since, seen } => {
+                if order.value_before(key, commit.point().position) != seen.as_ref() {
+                    return Err("committed over a write that a read after its mark did not show");
+                }
                 let between = since.next()..commit.point().position;
                 if order.writers(key).any(|(_, other)| between.contains(&other.point().position)) {
                     return Err("committed though a key that had to be unchanged was written");
@@ -180,7 +180,7 @@ fn reads_hold(txn: &Txn, state: &Rows) -> bool {
             own_here.all(|(key, value)| rows.get(*key).map(|row| &row.value) == *value)
                 && rows.iter().filter(is_others).eq(within(state, span).filter(is_others))
         }
-        Op::Unchanged(..) | Op::Synced(_) => true,
+        Op::Unchanged { .. } | Op::Synced(_) => true,
     })
 }
 

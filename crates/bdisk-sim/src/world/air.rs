@@ -23,7 +23,7 @@ impl<T> World<T> {
     pub(super) fn multicast(&mut self, cell: usize, bytes: Vec<u8>) {
         let header = self.verifier.peek(&bytes).expect("the server's datagram parses");
         self.events.push_back(Event::Aired { header, bytes: bytes.len() });
-        let signed_at = header.sent_at + self.hosts[cell].clock_lag;
+        let signed_at = header.sent_at.shifted(self.hosts[cell].clock_lag_us);
         let datagram = Rc::new(Datagram { cell, header, signed_at, bytes, shard: OnceCell::new() });
         let (now, rng) = (self.queue.now(), &mut self.rng);
         for (index, node) in self.agents.iter_mut().enumerate() {
@@ -37,7 +37,7 @@ impl<T> World<T> {
             }
             let duplicate = happens(rng, link.duplication).then_some(true);
             for is_late in [happens(rng, link.reordering)].into_iter().chain(duplicate) {
-                let mut at = now + link.latency;
+                let mut at = now + link.latency + link.queue;
                 if is_late {
                     at = at + duration_in(rng, Duration::ZERO..link.lateness);
                 }
@@ -54,11 +54,14 @@ impl<T> World<T> {
             return;
         }
         let open = || self.verifier.open(&datagram.bytes).expect("the server's datagram verifies");
+        node.core.set_wall_clock(clock, clock.shifted(node.wall_lead_us));
         node.core.hear_from(clock, cell, datagram.shard.get_or_init(open));
         node.note_delay(
             cell,
-            (datagram.header.epoch, datagram.header.run),
-            now.since(datagram.signed_at),
+            datagram.header.salt,
+            datagram.signed_at,
+            datagram.header.sent_at,
+            now,
         );
         self.had_input(id);
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bdisk_server::core::{Core, Finding, Snapshot};
 use bdisk_server::store::{Batch, Look, Tail};
-use bdisk_wire::uplink::{RefusalKind, Reply, Request};
+use bdisk_wire::uplink::{Commit, RefusalKind, Reply, Request};
 use bdisk_wire::{Position, Time, Timestamp};
 
 use super::server::Server;
@@ -206,7 +206,7 @@ impl<T> World<T> {
         let is_known = term == store.members[server.cell].term;
         let finding = match store.tail(&self.disk, look) {
             Some(tail) if is_free && tail.reaches_end(look) => {
-                let (run, books) = (self.next_run(), self.disk.books());
+                let (run, books) = (self.next_term(), self.disk.books());
                 let (store, seal) = (self.store(), books.last.timestamp);
                 (store.term, store.lock) =
                     (Some(Term { server, run: run.number }), Some((server.cell, now)));
@@ -242,12 +242,14 @@ impl<T> World<T> {
                 self.dispatch(cell, core, asker, request)
             }
             Message::Forwarded { asker, .. } => self.answer(cell, asker, no_leader()),
+            Message::Answer(asker, Reply::Expired(_)) => {
+                self.answer(cell, asker, Reply::Expired(clock))
+            }
             Message::Answer(asker, reply) => self.answer(cell, asker, reply),
         }
-        self.disk.reveal(self.now(), core.durable().position);
     }
 
-    pub(super) fn forward(&mut self, asker: Asker, request: Request) {
+    pub(super) fn forward(&mut self, asker: Asker, mut request: Request) {
         let cell = asker.entry.cell;
         let term = self.store().members[cell].term;
         let runs = |term: &Term| {
@@ -255,6 +257,9 @@ impl<T> World<T> {
         };
         match term.filter(runs) {
             Some(Term { server, run }) => {
+                if let Request::Commit(Commit { expires_at: Some(expiry), .. }) = &mut request {
+                    *expiry = expiry.shifted(self.clock_of(server.cell).minus(self.clock_of(cell)));
+                }
                 self.send_to_cell(server, Message::Forwarded { run, asker, request })
             }
             None => self.answer(cell, asker, no_leader()),

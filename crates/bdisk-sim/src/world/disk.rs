@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use bdisk_server::store::{Accepted, Batch, Books, RECEIPTS_KEPT, Stored};
 use bdisk_wire::uplink::Point;
-use bdisk_wire::{Blob, Position, Time, Timestamp};
+use bdisk_wire::{Blob, Lineage, Position, Time, Timestamp};
 
 /// A state of the database.
 pub type Rows = BTreeMap<Blob, Stored>;
@@ -36,11 +36,15 @@ impl Durable {
     }
 }
 
-/// One unbroken history of the database.
+/// One unbroken history of the database. A restore begins another, and so does a store that is rolled back.
 #[derive(Clone, Debug)]
 pub struct Epoch {
-    /// Its number on the wire.
+    /// Its place among all, from 1.
     pub number: u64,
+    /// Its number on the wire, which stays the same when the store is rolled back.
+    pub on_the_wire: u64,
+    /// How many of its commits are those of the one before, which was rolled back to them.
+    pub inherited: usize,
     /// Where it started.
     pub start: Point,
     /// What it started with.
@@ -55,6 +59,10 @@ pub struct Disk {
     rows: Rows,
     last: Point,
     records: BTreeMap<Blob, Blob>,
+    /// The terms that the store holds: the id of each, where it began, and the number of its run.
+    terms: Vec<([u8; 8], Position, u32)>,
+    /// The epoch in which each term ever began.
+    epoch_of_term: BTreeMap<[u8; 8], u64>,
 }
 
 impl Disk {
@@ -63,8 +71,22 @@ impl Disk {
         let rows: Rows =
             pairs.into_iter().map(|(key, value)| (key, Stored { version, value })).collect();
         let last = Point { timestamp: version, ..Point::default() };
-        let epoch = Epoch { number: 1, start: last, base: rows.clone(), commits: Vec::new() };
-        Self { epochs: vec![epoch], rows, last, records: BTreeMap::new() }
+        let epoch = Epoch {
+            number: 1,
+            on_the_wire: 1,
+            inherited: 0,
+            start: last,
+            base: rows.clone(),
+            commits: Vec::new(),
+        };
+        Self {
+            epochs: vec![epoch],
+            rows,
+            last,
+            records: BTreeMap::new(),
+            terms: Vec::new(),
+            epoch_of_term: BTreeMap::new(),
+        }
     }
 
     /// The epochs, oldest first.
@@ -124,6 +146,25 @@ impl Disk {
         self.rows.clone().into_iter().collect()
     }
 
+    pub(super) fn begin_term(&mut self, id: [u8; 8], run: u32) {
+        self.terms.push((id, self.last.position, run));
+        self.epoch_of_term.insert(id, self.epoch().number);
+    }
+
+    pub(super) fn lineage(&self) -> Lineage {
+        let mut lineage = Lineage::default();
+        self.terms.iter().for_each(|&(id, after, _)| lineage.begin_term(id, after));
+        lineage
+    }
+
+    /// The number of the epoch that an agent is in, by its number on the wire and its lineage; 0 for none.
+    pub(super) fn epoch_of(&self, on_the_wire: u64, lineage: Option<&Lineage>) -> u64 {
+        let last_term = lineage.and_then(|lineage| lineage.writer_of(Position(u64::MAX)));
+        let first = self.epochs.iter().find(|epoch| epoch.on_the_wire == on_the_wire);
+        let by_term = last_term.and_then(|term| self.epoch_of_term.get(&term).copied());
+        by_term.or(first.map(|epoch| epoch.number)).unwrap_or(0)
+    }
+
     pub(super) fn books(&self) -> Books {
         let commits = &self.epoch().commits;
         let remembered = &commits[commits.len().saturating_sub(RECEIPTS_KEPT as usize)..];
@@ -131,19 +172,38 @@ impl Disk {
             last: self.last,
             receipts: remembered.iter().map(|commit| commit.accepted.receipt).collect(),
             records: self.records.clone().into_iter().collect(),
+            lineage: self.lineage(),
         }
     }
 
     /// Starts an epoch from a backup that lacks the last `lost` commits.
     pub(super) fn restore(&mut self, lost: usize) {
-        let old = self.epoch();
-        let (number, mut start, mut base) = (old.number + 1, old.start, old.base.clone());
-        for commit in &old.commits[..old.commits.len().saturating_sub(lost)] {
-            commit.apply(&mut base);
-            start.raise(commit.point());
+        let Epoch { number, on_the_wire, .. } = self.go_back(lost);
+        let (start, base) = (self.last, self.rows.clone());
+        let (on_the_wire, inherited, commits) = (on_the_wire + 1, 0, Vec::new());
+        self.epochs.push(Epoch { number, on_the_wire, inherited, start, base, commits });
+        self.terms.clear();
+    }
+
+    /// Goes back to a copy that lacks the last `lost` commits. Returns the last run that the copy knows of.
+    pub(super) fn roll_back(&mut self, lost: usize) -> u32 {
+        let epoch = self.go_back(lost);
+        self.epochs.push(epoch);
+        self.terms.retain(|&(_, after, _)| after < self.last.position);
+        self.terms.last().map_or(0, |&(.., run)| run)
+    }
+
+    /// Undoes the last `lost` commits, and returns an epoch of those that are left.
+    fn go_back(&mut self, lost: usize) -> Epoch {
+        let mut epoch = self.epoch().clone();
+        epoch.commits.truncate(epoch.commits.len().saturating_sub(lost));
+        (epoch.number, epoch.inherited) = (epoch.number + 1, epoch.commits.len());
+        (self.rows, self.last) = (epoch.base.clone(), epoch.start);
+        for commit in &epoch.commits {
+            commit.apply(&mut self.rows);
+            self.last.raise(commit.point());
         }
-        (self.rows, self.last) = (base.clone(), start);
         self.records.clear();
-        self.epochs.push(Epoch { number, start, base, commits: Vec::new() });
+        epoch
     }
 }

@@ -97,6 +97,8 @@ pub struct CellSetup {
 pub struct Link {
     /// One way, on the air and on the uplink.
     pub latency: Duration,
+    /// What the air takes on top of that.
+    pub queue: Duration,
     /// The chance that a datagram is lost.
     pub loss: f64,
     /// The chance that a datagram is lost because the one before it was.
@@ -181,22 +183,42 @@ struct Node {
     paused_until: Time,
     wake_at: Option<Time>,
     lost_last: bool,
-    /// For each cell, the latest epoch and run heard from, and the least delay of anything from it.
-    quickest: BTreeMap<usize, ((u64, u32), Duration)>,
+    /// How far its wall clock has been set since it started.
+    wall_lead_us: i64,
+    /// For each cell, the quickest delivery from the latest clock that was heard there.
+    quickest: BTreeMap<usize, Delivery>,
     connection: Option<Connection>,
     connections: u64,
     reconnect_at: Time,
     uplink_bytes: usize,
 }
 
+/// How a message came from a server.
+#[derive(Clone, Copy)]
+struct Delivery {
+    /// The salt of the run, and how far its clock was behind. Either changes what the agent knows of the clock.
+    clock: ([u8; 8], i64),
+    /// The true time at which the latest message on that clock was made.
+    latest: Time,
+    delay: Duration,
+}
+
 impl Node {
-    fn note_delay(&mut self, cell: usize, run: (u64, u32), delay: Duration) {
-        if cell != self.core.cell() {
+    /// A message is here that was made at the true time `made_at`, and says `sent_at`.
+    fn note_delay(&mut self, cell: usize, salt: [u8; 8], made_at: Time, sent_at: Time, now: Time) {
+        if cell != self.core.cell() || self.core.stats(now).server_time_us < sent_at.0 {
             return;
         }
-        let quickest = self.quickest.entry(cell).or_insert((run, delay));
-        if run > quickest.0 || run == quickest.0 && delay < quickest.1 {
-            *quickest = (run, delay);
+        let new = Delivery {
+            clock: (salt, made_at.minus(sent_at)),
+            latest: made_at,
+            delay: now.since(made_at),
+        };
+        let known = self.quickest.entry(cell).or_insert(new);
+        if known.clock == new.clock {
+            (known.latest, known.delay) = (known.latest.max(made_at), known.delay.min(new.delay));
+        } else if made_at > known.latest {
+            *known = new;
         }
     }
 
@@ -271,6 +293,7 @@ impl<T> World<T> {
             paused_until: START,
             wake_at: None,
             lost_last: false,
+            wall_lead_us: 0,
             quickest: BTreeMap::new(),
             connection: None,
             connections: 0,
@@ -302,7 +325,23 @@ impl<T> World<T> {
     /// The least time that anything has taken from the server's last run to this agent. Its ages cannot include that.
     /// Of several cells that it was in, this is the slowest's.
     pub fn quickest(&self, id: AgentId) -> Duration {
-        self.agents[id.0].quickest.values().map(|&(_, delay)| delay).max().unwrap_or(Duration::MAX)
+        self.agents[id.0]
+            .quickest
+            .values()
+            .map(|quickest| quickest.delay)
+            .max()
+            .unwrap_or(Duration::MAX)
+    }
+
+    /// The number of the [`Epoch`] that an agent's replica belongs to; 0 before it has heard of any.
+    pub fn epoch_of(&self, id: AgentId) -> u64 {
+        let (core, now) = self.agent(id);
+        self.disk.epoch_of(core.stats(now).epoch, core.lineage())
+    }
+
+    /// Sets an agent's wall clock forward or back. The clock that it measures with goes on.
+    pub fn step_wall_clock(&mut self, id: AgentId, micros: i64) {
+        self.agents[id.0].wall_lead_us += micros;
     }
 
     /// Stops an agent's process. Its inputs and timers wait.

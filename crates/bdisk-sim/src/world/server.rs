@@ -6,7 +6,7 @@ use bdisk_schedule::Schedule;
 use bdisk_server::core::Core;
 use bdisk_server::store::Batch;
 use bdisk_wire::block::Run;
-use bdisk_wire::uplink::{Reply, Request, Tagged, VERSION, Welcome};
+use bdisk_wire::uplink::{Reply, Request, Tagged, Welcome};
 use bdisk_wire::{Time, decode, encode};
 
 use super::uplink::{ToAgent, ToServer};
@@ -37,7 +37,7 @@ pub(super) struct Host {
     pub(super) core: Option<Core<Asker>>,
     starts: u64,
     /// How far its clock is behind the true time.
-    pub(super) clock_lag: Duration,
+    pub(super) clock_lag_us: i64,
     pub(super) paused_until: Time,
     wake_at: Option<Time>,
     pub(super) unsynced: Option<Batch>,
@@ -51,7 +51,7 @@ impl Host {
             schedule,
             core: None,
             starts: 0,
-            clock_lag,
+            clock_lag_us: clock_lag.as_micros() as i64,
             paused_until: START,
             wake_at: None,
             unsynced: None,
@@ -92,7 +92,7 @@ impl<T> World<T> {
     }
 
     pub(super) fn clock_of(&self, cell: usize) -> Time {
-        self.now() - self.hosts[cell].clock_lag
+        self.now().shifted(-self.hosts[cell].clock_lag_us)
     }
 
     /// What the server's clock says.
@@ -105,10 +105,17 @@ impl<T> World<T> {
         Run {
             signing_seed: SIGNING_SEED,
             protocol: self.setup.protocol as u8,
-            epoch: self.disk.epoch().number,
+            epoch: self.disk.epoch().on_the_wire,
             number: self.runs,
             salt: self.rng.u64(..).to_be_bytes(),
+            lineage: self.disk.lineage(),
         }
+    }
+
+    /// The run of a server that begins to take the commits.
+    pub(super) fn next_term(&mut self) -> Run {
+        self.disk.begin_term(self.rng.u64(..).to_be_bytes(), self.runs + 1);
+        self.next_run()
     }
 
     /// Starts every server that does not run, from the disk.
@@ -119,7 +126,8 @@ impl<T> World<T> {
             }
             self.hosts[cell].starts += 1;
             self.disk.reveal(self.now(), self.disk.last().position);
-            let (run, clock) = (self.next_run(), self.clock_of(cell));
+            let run = if self.shared.is_some() { self.next_run() } else { self.next_term() };
+            let clock = self.clock_of(cell);
             let schedule = self.hosts[cell].schedule.clone();
             let mut core = match self.shared {
                 Some(_) => Core::follower(clock, &run, schedule, self.load(cell)),
@@ -157,13 +165,18 @@ impl<T> World<T> {
     pub fn set_clock_back(&mut self, by: Duration) {
         self.crash_server(false);
         let leader = self.leader();
-        self.hosts[leader].clock_lag += by;
+        self.hosts[leader].clock_lag_us += by.as_micros() as i64;
     }
 
-    /// Tells the server to take no more commits, and to report and seal the rest.
-    pub fn close_server(&mut self) {
+    /// Sets the server's clock forward, which a running one follows.
+    pub fn set_clock_forward(&mut self, by: Duration) {
         let leader = self.leader();
-        self.hosts[leader].core.iter_mut().for_each(Core::close);
+        self.hosts[leader].clock_lag_us -= by.as_micros() as i64;
+    }
+
+    /// Tells a cell's server to take no more commits, and to report and seal the rest.
+    pub fn close_cell(&mut self, cell: usize) {
+        self.hosts[cell].core.iter_mut().for_each(Core::close);
     }
 
     /// Kills every server, and replaces the disk by a backup that lacks the last `lost` commits.
@@ -171,6 +184,17 @@ impl<T> World<T> {
         (0..self.cells()).for_each(|cell| self.crash_cell(cell, false));
         self.disk.restore(lost);
         self.runs = 0;
+        self.shared.iter_mut().for_each(|store| store.restore(&self.disk));
+    }
+
+    /// Kills every server, and rolls the store back to a copy that lacks the last `lost` commits. The numbers of
+    /// runs go back with it if `reuse_runs`.
+    pub fn roll_back(&mut self, lost: usize, reuse_runs: bool) {
+        (0..self.cells()).for_each(|cell| self.crash_cell(cell, false));
+        let runs = self.disk.roll_back(lost);
+        if reuse_runs {
+            self.runs = runs;
+        }
         self.shared.iter_mut().for_each(|store| store.restore(&self.disk));
     }
 
@@ -215,16 +239,9 @@ impl<T> World<T> {
             AtServer::Synced => self.finish_sync(&mut core),
             AtServer::Cell(message) => self.at_cell(cell, &mut core, *message),
             AtServer::Uplink(agent, connection, ToServer::Hello) => {
-                let welcome = Welcome {
-                    version: VERSION,
-                    epoch: self.disk.epoch().number,
-                    run: core.run(),
-                    position: core.durable().position,
-                    time: self.clock_of(cell),
-                    key_generation: KEY_GENERATION,
-                    key: BROADCAST_KEY,
-                    protocol: self.setup.protocol as u8,
-                };
+                let welcome = core.welcome(self.clock_of(cell));
+                let welcome =
+                    Welcome { key_generation: KEY_GENERATION, key: BROADCAST_KEY, ..welcome };
                 self.send_to_agent(agent, connection, ToAgent::Welcome(now, encode(&welcome)));
             }
             AtServer::Uplink(agent, connection, ToServer::Request(bytes)) => {
@@ -245,8 +262,7 @@ impl<T> World<T> {
         if host.failure.is_some() {
             core.store_failed("the disk has failed".into());
         } else {
-            self.disk.reveal(now, batch.last.position);
-            core.stored(now - host.clock_lag, batch);
+            core.stored(now.shifted(-host.clock_lag_us), batch);
         }
     }
 
@@ -318,6 +334,7 @@ impl<T> World<T> {
                 self.multicast(cell, datagram.to_vec());
             }
         }
+        self.disk.reveal(now, core.acknowledged());
         while let Some((asker, reply)) = core.poll_reply() {
             self.answer(cell, asker, reply);
         }

@@ -172,7 +172,7 @@ impl<T> World<T> {
                 connection.is_open = true;
                 node.core.connected(clock, connection.asked_at, &welcome);
                 let cell = connection.server.cell;
-                node.note_delay(cell, (welcome.epoch, welcome.run), now.since(made_at));
+                node.note_delay(cell, welcome.salt.unwrap_or_default(), made_at, welcome.time, now);
                 node.reconnect_at = now + RECONNECT_PAUSE.start;
             }
             ToAgent::Reply(bytes) => {

@@ -26,6 +26,11 @@ fn a_few_seeds_pass_under_every_protocol() {
 }
 
 #[test]
+fn no_legal_load_makes_an_agent_stale_or_starves_a_writer() {
+    (0..12).for_each(|number| _ = run(Protocol::Pvto, 50 * number + 49).unwrap());
+}
+
+#[test]
 fn a_seed_repeats_itself() {
     let results = || [1, 2, 3].map(|seed| run(Protocol::Pvto, seed));
     let first = results();

@@ -3,10 +3,12 @@
 mod cells;
 mod clock;
 mod experiments;
+mod expiry;
 mod faults;
 mod harness;
 mod history;
 mod lossy;
 mod overload;
 mod reexecution;
+mod rollback;
 mod storm;

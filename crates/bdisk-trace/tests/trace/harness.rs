@@ -18,7 +18,14 @@ pub(crate) struct Air(pub(crate) Signer);
 
 impl Air {
     pub(crate) fn new(signing_seed: [u8; 32]) -> Self {
-        Self(Signer::new(&Run { signing_seed, protocol: 1, epoch: 1, number: 1, salt: [9; 8] }))
+        Self(Signer::new(&Run {
+            signing_seed,
+            protocol: 1,
+            epoch: 1,
+            number: 1,
+            salt: [9; 8],
+            ..Run::default()
+        }))
     }
 
     /// The datagrams of the next block.
@@ -54,11 +61,15 @@ pub(crate) fn write(position: u64, key: &str, content: Content) -> Message {
         precedes: Default::default(),
         writes: vec![Written { key: key.into(), previous: Timestamp::ZERO, content }],
     };
-    Message::Report(Report { stamp: stamp(position), commits: vec![commit], rejected: Vec::new() })
+    Message::Report(Report { stamp: stamp(position), commits: vec![commit], ..Report::default() })
 }
 
 pub(crate) fn heartbeat(position: u64, rejected: &[CommitId]) -> Message {
-    Message::Report(Report { stamp: stamp(position), commits: vec![], rejected: rejected.to_vec() })
+    Message::Report(Report {
+        stamp: stamp(position),
+        rejected: rejected.to_vec(),
+        ..Report::default()
+    })
 }
 
 /// A page of the whole key space.

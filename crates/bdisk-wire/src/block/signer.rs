@@ -5,10 +5,10 @@ use ed25519_dalek::{Signer as _, SigningKey};
 use super::cipher::{Cipher, TAG_BYTES};
 use super::tree::{self, HASH_BYTES, Tree};
 use super::{Header, Lane, MAX_SHARDS, SIGNATURE_BYTES, repair};
-use crate::{Position, Time};
+use crate::{Lineage, Position, Time};
 
 /// What every datagram of one run of a server has in common. It holds a secret, so it is not `Debug`.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Run {
     /// The seed of the server's Ed25519 key.
     pub signing_seed: [u8; 32],
@@ -20,6 +20,8 @@ pub struct Run {
     pub number: u32,
     /// See [`Header::salt`].
     pub salt: [u8; 8],
+    /// The history that it airs. A new term begins a new run, in every cell.
+    pub lineage: Lineage,
 }
 
 /// How large datagrams are, and how many are for repair.

@@ -2,12 +2,12 @@
 
 use bdisk_wire::block::{Dropped, Header, Lane, Run, Signer};
 
-use crate::link::{Listener, RUN, SHAPE, air, encrypting, message};
+use crate::link::{Listener, SHAPE, air, encrypting, message, run};
 
 #[test]
 fn messages_of_every_length_arrive_in_order_within_the_datagram_size() {
     let messages: Vec<_> = (0..400).chain([20_000]).map(|len| message(len as u64, len)).collect();
-    for mut signer in [Signer::new(&RUN), encrypting(&RUN)] {
+    for mut signer in [Signer::new(&run()), encrypting(&run())] {
         let datagrams = air(&mut signer, &messages);
         assert!(datagrams.iter().all(|datagram| datagram.len() <= SHAPE.datagram_bytes));
         let mut listener = Listener::new();
@@ -21,7 +21,7 @@ fn any_data_shards_of_a_block_give_all_of_it_and_fewer_do_not() {
     let mut random = fastrand::Rng::with_seed(1);
     for count in 2..=21 {
         let messages: Vec<_> = (0..count).map(|seed| message(seed, 100)).collect();
-        let mut datagrams = air(&mut encrypting(&RUN), &messages);
+        let mut datagrams = air(&mut encrypting(&run()), &messages);
         assert_eq!(u64::from(Header::parse(&datagrams[0]).unwrap().data_shards), count);
         random.shuffle(&mut datagrams);
         let (enough, spare) = datagrams.split_at(count as usize);
@@ -38,7 +38,7 @@ fn any_data_shards_of_a_block_give_all_of_it_and_fewer_do_not() {
 #[test]
 fn the_pieces_of_several_airings_add_up() {
     let large = [message(1, 30_000)];
-    let (mut signer, mut listener) = (Signer::new(&RUN), Listener::new());
+    let (mut signer, mut listener) = (Signer::new(&run()), Listener::new());
     for third in 0..3 {
         assert_eq!(listener.heard, []);
         listener.hear_all(air(&mut signer, &large).iter().skip(third).step_by(3));
@@ -49,7 +49,7 @@ fn the_pieces_of_several_airings_add_up() {
 #[test]
 fn unpackers_that_share_shards_each_get_what_they_would_alone() {
     let messages: Vec<_> = (0..60).map(|seed| message(seed, 15 * seed as usize)).collect();
-    let datagrams = air(&mut encrypting(&RUN), &messages);
+    let datagrams = air(&mut encrypting(&run()), &messages);
     // Each loses every nth datagram, so they complete different messages at the same shard.
     let mut listeners = [2, 5, 1000].map(|n| (n, Listener::new(), Listener::new()));
     for (number, datagram) in (1..).zip(&datagrams) {
@@ -65,7 +65,7 @@ fn unpackers_that_share_shards_each_get_what_they_would_alone() {
 
 #[test]
 fn a_datagram_counts_once_and_only_while_it_is_recent() {
-    let (mut signer, mut listener) = (Signer::new(&RUN), Listener::new());
+    let (mut signer, mut listener) = (Signer::new(&run()), Listener::new());
     let blocks: Vec<_> = (0..67).map(|n| air(&mut signer, &[message(n, 1)]).remove(0)).collect();
     assert_eq!(listener.hear(&blocks[66]), Ok(()));
     assert_eq!(listener.hear(&blocks[66]), Err(Dropped::Duplicate));
@@ -78,7 +78,7 @@ fn a_datagram_counts_once_and_only_while_it_is_recent() {
 fn no_earlier_run_or_epoch_is_accepted_again() {
     let mut listener = Listener::new();
     let mut hear = |epoch, number| {
-        let mut signer = Signer::new(&Run { epoch, number, ..RUN });
+        let mut signer = Signer::new(&Run { epoch, number, ..run() });
         listener.hear(&air(&mut signer, &[message(0, 1)])[0])
     };
     assert_eq!([hear(5, 3), hear(5, 4), hear(6, 1)], [Ok(()); 3]);
@@ -90,7 +90,7 @@ fn no_earlier_run_or_epoch_is_accepted_again() {
 fn equal_shards_never_encrypt_alike() {
     let mut bodies = std::collections::HashSet::new();
     for salt in [[1; 8], [2; 8]] {
-        let mut signer = encrypting(&Run { salt, ..RUN });
+        let mut signer = encrypting(&Run { salt, ..run() });
         for lane in [Lane::ALL, Lane::ALL].concat() {
             // Setting the same key again must not start the nonces again.
             signer.encrypt(1, &crate::link::KEY);
@@ -107,7 +107,7 @@ fn the_last_two_broadcast_keys_are_kept() {
     let mut listener = Listener::new();
     listener.verifier.add_key(2, [2; 32]);
     listener.verifier.add_key(3, [9; 32]);
-    let mut signer = Signer::new(&RUN);
+    let mut signer = Signer::new(&run());
     let mut hear = |generation, key| {
         signer.encrypt(generation, &key);
         listener.hear(&air(&mut signer, &[message(0, 1)])[0])

@@ -16,7 +16,7 @@ use proptest::test_runner::RngSeed;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::link::{Listener, RUN, air, block, message};
+use crate::link::{Listener, air, block, message, run};
 
 fn page() -> Page {
     let row = Row { key: "a".into(), version: Timestamp(300), value: Some("1".into()) };
@@ -33,7 +33,12 @@ fn report(position: u64) -> Message {
         precedes: [1, 9].into_iter().collect(),
     };
     let stamp = Stamp { position: Position(position), ..Stamp::default() };
-    Message::Report(Report { stamp, commits: vec![commit; 2], rejected: vec![CommitId([2; 12])] })
+    Message::Report(Report {
+        stamp,
+        commits: vec![commit; 2],
+        rejected: vec![CommitId([2; 12])],
+        lineage: Some(Default::default()),
+    })
 }
 
 fn messages() -> Vec<Vec<u8>> {
@@ -54,6 +59,7 @@ fn commit(writes: usize) -> Request {
         writes: vec![Write { key: "b".into(), value: Some("1".into()) }; writes],
         due_in_us: Some(300),
         holder: None,
+        expires_at: None,
     })
 }
 
@@ -103,9 +109,13 @@ fn damaged(samples: Vec<Vec<u8>>) -> impl Strategy<Value = Vec<u8>> {
     prop_oneof![1 => vec(any::<u8>(), 0..200), 7 => edited]
 }
 
+/// What the defaults of appended fields take, in a message that ends before them.
+const APPENDED_BYTES: usize = 11;
+
 fn survives<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> bool {
     decode::<T>(bytes).ok().map(|value| encode(&value)).is_none_or(|canonical| {
-        canonical.len() <= bytes.len() && encode(&decode::<T>(&canonical).unwrap()) == canonical
+        canonical.len() <= bytes.len() + APPENDED_BYTES
+            && encode(&decode::<T>(&canonical).unwrap()) == canonical
     })
 }
 
@@ -141,11 +151,11 @@ proptest! {
     }
 
     #[test]
-    fn datagrams(bytes in damaged(air(&mut Signer::new(&RUN), &[message(1, 5)]))) {
+    fn datagrams(bytes in damaged(air(&mut Signer::new(&run()), &[message(1, 5)]))) {
         if let Ok(header) = Header::parse(&bytes) {
             prop_assert!(usize::from(header.index) < header.shards() && header.shards() <= 32);
         }
-        let authentic = air(&mut Signer::new(&RUN), &[message(1, 5)]);
+        let authentic = air(&mut Signer::new(&run()), &[message(1, 5)]);
         prop_assert_eq!(Listener::new().hear(&bytes).is_ok(), bytes == authentic[0]);
     }
 
@@ -158,14 +168,14 @@ proptest! {
         for (mut shards, arrives) in blocks {
             // The signer has no use for a block with nothing in it.
             shards[0].push(0);
-            let datagrams = block(&mut Signer::new(&RUN), Lane::Pages, shards);
+            let datagrams = block(&mut Signer::new(&run()), Lane::Pages, shards);
             for (_, datagram) in datagrams.iter().enumerate().filter(|(i, _)| arrives >> i & 1 == 1) {
                 let outcome = listener.hear(datagram);
                 prop_assert!(matches!(outcome, Ok(()) | Err(Dropped::Malformed | Dropped::Duplicate)));
             }
         }
         // The next block is none the worse.
-        let mut signer = Signer::new(&RUN);
+        let mut signer = Signer::new(&run());
         air(&mut signer, &[message(8, 1)]);
         listener.hear_all(&air(&mut signer, &[message(9, 400)]));
         prop_assert_eq!(listener.heard.last(), Some(&message(9, 400)));
@@ -188,7 +198,8 @@ fn a_report_with_more_commits_than_its_number_is_malformed() {
 fn a_piece_outside_its_message_or_of_too_long_a_one_is_malformed() {
     let hear = |total: u32, offset: u32| {
         let fields = [&[0, 30, 0][..], &[7; 20], &total.to_be_bytes(), &offset.to_be_bytes(), b"x"];
-        Listener::new().hear(&block(&mut Signer::new(&RUN), Lane::Pages, vec![fields.concat()])[0])
+        Listener::new()
+            .hear(&block(&mut Signer::new(&run()), Lane::Pages, vec![fields.concat()])[0])
     };
     assert_eq!(hear(10, 9), Ok(()));
     assert_eq!([hear(10, 10), hear(10, u32::MAX), hear(u32::MAX, 0)], [Err(Dropped::Malformed); 3]);

@@ -6,8 +6,9 @@ use bdisk_wire::block::{
 };
 use bdisk_wire::{Position, Time, Timestamp};
 
-pub(crate) const RUN: Run =
-    Run { signing_seed: [1; 32], protocol: 1, epoch: 5, number: 3, salt: [2; 8] };
+pub(crate) fn run() -> Run {
+    Run { signing_seed: [1; 32], protocol: 1, epoch: 5, number: 3, salt: [2; 8], ..Run::default() }
+}
 pub(crate) const SHAPE: Shape = Shape { datagram_bytes: 400, redundancy_percent: 50 };
 pub(crate) const KEY: [u8; 32] = [3; 32];
 
@@ -49,7 +50,7 @@ pub(crate) struct Listener {
 
 impl Listener {
     pub(crate) fn new() -> Self {
-        let mut verifier = Verifier::new(public_key(&RUN.signing_seed));
+        let mut verifier = Verifier::new(public_key(&run().signing_seed));
         verifier.add_key(1, KEY);
         Self { verifier, unpacker: Unpacker::default(), heard: Vec::new() }
     }

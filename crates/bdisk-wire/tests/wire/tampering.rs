@@ -2,12 +2,12 @@
 
 use bdisk_wire::block::{Dropped, Header, Run, Signer};
 
-use crate::link::{Listener, RUN, air, encrypting, message};
+use crate::link::{Listener, air, encrypting, message, run};
 
 #[test]
 fn every_flipped_bit_cut_and_extension_is_rejected_and_spoils_nothing() {
     let messages = [message(1, 100), message(2, 100)];
-    for mut signer in [Signer::new(&RUN), encrypting(&RUN)] {
+    for mut signer in [Signer::new(&run()), encrypting(&run())] {
         let [data, _lost, repair] = air(&mut signer, &messages).try_into().unwrap();
         let mut listener = Listener::new();
         // Its signature is now remembered, which must let nothing else through.
@@ -29,8 +29,8 @@ fn every_flipped_bit_cut_and_extension_is_rejected_and_spoils_nothing() {
 
 #[test]
 fn the_holder_of_the_broadcast_key_cannot_forge() {
-    let authentic = air(&mut encrypting(&RUN), &[message(1, 10)]).remove(0);
-    let mut other = encrypting(&Run { signing_seed: [9; 32], ..RUN });
+    let authentic = air(&mut encrypting(&run()), &[message(1, 10)]).remove(0);
+    let mut other = encrypting(&Run { signing_seed: [9; 32], ..run() });
     let mut forged = air(&mut other, &[message(2, 10)]).remove(0);
     let mut listener = Listener::new();
     assert_eq!(listener.hear(&forged), Err(Dropped::Foreign));

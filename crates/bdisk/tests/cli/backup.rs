@@ -30,7 +30,6 @@ fn a_running_watch_and_old_tickets_follow_a_restore() {
     let undone = json!([
         {"key": "added", "value": null},
         {"key": "changed", "value": "1"},
-        {"key": "kept", "value": "1"},
     ]);
     assert_eq!(changes(&mut watch), undone);
     assert_eq!(shell.ask("commit")["error"], "conflict");

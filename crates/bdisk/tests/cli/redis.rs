@@ -54,16 +54,21 @@ fn increments_on_four_agents_are_exact_through_a_crash_of_the_server() {
 }
 
 #[test]
-fn a_write_to_a_server_that_hangs_is_unknown_and_applied_once() {
+fn a_write_to_a_server_that_hangs_is_unknown_and_never_applied_later() {
     let mut cell = Cell::start();
     let mut agent = cell.spawn(&[&AGENT[..5], &["--timeout", "5s"]].concat());
     let mut ask = connect(&address(&mut agent));
     until(|| ask("SET n 0") == "+OK" && ask("EXISTS n") == ":1");
     cell.server().signal("STOP");
+    let threads = format!("/proc/{}/task", cell.server().child.id());
+    let is_stopped = |thread: fs::DirEntry| {
+        fs::read_to_string(thread.path().join("stat")).unwrap().contains(") T ")
+    };
+    until(|| fs::read_dir(&threads).unwrap().flatten().all(is_stopped));
     let reply = ask("INCR n");
     cell.server().signal("CONT");
     assert!(reply.starts_with("-UNKNOWN the commit may or may not have been applied"), "{reply}");
-    assert_eq!(ask("INCRBY n 10"), ":11");
+    assert_eq!(ask("INCRBY n 10"), ":10");
 }
 
 #[test]

@@ -51,7 +51,7 @@ fn huge_lengths_and_a_thousand_idle_connections_of_each_kind_cost_under_64_mib()
         cell.put(&["k", &round.to_string()]);
     }
     assert_eq!(cell.read(&["get", "k", "--json"]).rows()[0]["value"], "3");
-    let cost = kib("VmHWM:") - before;
+    let cost = kib("VmHWM:").saturating_sub(before);
     println!("{before} KiB before, and at most {cost} KiB more");
     assert!(cost < 64 << 10);
 }

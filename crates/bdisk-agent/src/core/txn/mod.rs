@@ -10,7 +10,7 @@ use std::task::{Poll, ready};
 use std::time::Duration;
 
 use bdisk_txn::{Doomed, Finish, Level, Options, Validator};
-use bdisk_wire::uplink::{Commit, Point, Read, Request, Write};
+use bdisk_wire::uplink::{Commit, Point, Read, Write};
 use bdisk_wire::{Blob, Position, Span, Time, Timestamp, limits};
 
 use self::snapshot::Snapshot;
@@ -56,6 +56,8 @@ pub(super) struct Txn {
     /// When it first asked for a lock, or its oldest overtaken read was current. It lacks later commits.
     dated_at: Option<Time>,
     pub(super) deadline: Option<Time>,
+    /// When its commit may no longer be applied.
+    pub(super) expiry: Option<Time>,
     waits_for_leases: bool,
     /// The commit, once it is with the uplink.
     call: Option<CallId>,
@@ -96,6 +98,7 @@ impl Txn {
             locking: Locking::default(),
             dated_at: None,
             deadline: None,
+            expiry: None,
             waits_for_leases: true,
             call: None,
             failure: None,
@@ -261,8 +264,8 @@ impl Txn {
             Some(call) => call,
             None => {
                 ready!(self.locking.poll_first(source, &mut self.validator))?;
-                let request = Request::Commit(self.request(now, source)?);
-                *self.call.insert(source.uplink.call(now, request))
+                let commit = self.request(now, source)?;
+                *self.call.insert(source.uplink.commit(now, commit, self.expiry))
             }
         };
         if !self.waits_for_leases {

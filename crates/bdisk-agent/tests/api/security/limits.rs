@@ -29,10 +29,12 @@ async fn assert_closed(mut socket: TcpStream) {
 
 /// A cell whose air is taken for minutes, so that every further commit waits; and its epoch.
 async fn congested() -> (Cell, u64) {
-    let cell = Cell::start("rate = \"8kbit\"").await;
+    let cell = Cell::start("rate = \"80kbit\"\nreports = \"60s\"").await;
     let epoch = cell.status().await.epoch;
-    let reply = peer(&cell).await.call(Request::Commit(commit(epoch, 500_000))).await;
-    assert!(matches!(reply, Reply::Accepted(_)));
+    for _ in 0..2 {
+        let reply = peer(&cell).await.call(Request::Commit(commit(epoch, 300_000))).await;
+        assert!(matches!(reply, Reply::Accepted(_)));
+    }
     (cell, epoch)
 }
 

@@ -36,6 +36,7 @@ pub(super) fn commit(epoch: u64, len: usize) -> Commit {
         writes: vec![Write { key: "k".into(), value: Some(vec![b'v'; len].into()) }],
         due_in_us: None,
         holder: None,
+        expires_at: None,
     }
 }
 

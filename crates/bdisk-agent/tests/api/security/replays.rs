@@ -4,7 +4,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use bdisk_agent::ErrorKind;
-use bdisk_agent::internals::{Config, Core, Mode};
+use bdisk_agent::internals::{Config, Core, LogEvent, Mode};
 use bdisk_schedule::Schedule;
 use bdisk_server::store::{Books, Stored};
 use bdisk_wire::air::{Message, Report, Stamp};
@@ -20,7 +20,7 @@ fn at(seconds: u64) -> Time {
 
 fn run((epoch, number): (u64, u32)) -> Run {
     let protocol = bdisk_txn::Protocol::default() as u8;
-    Run { signing_seed: SEED, protocol, epoch, number, salt: [0; 8] }
+    Run { signing_seed: SEED, protocol, epoch, number, ..Run::default() }
 }
 
 /// Two seconds of a server in this epoch and run, whose key `k` has this value.
@@ -74,6 +74,8 @@ fn welcome(agent: &mut Core, now: Time, (epoch, run): (u64, u32)) {
         key_generation: 1,
         key: [0; 32],
         protocol: 0,
+        salt: None,
+        lineage: Default::default(),
     };
     agent.connected(now, now, &welcome);
 }
@@ -121,16 +123,26 @@ fn an_earlier_run_is_refused_once_the_uplink_has_told_of_a_later_one() {
     welcome(&mut agent, at(0), (1, 2));
     play(&mut agent, &record(at(10), (1, 1), "old"), 0);
     assert_eq!(read(&mut agent, at(12)), Err(ErrorKind::Stale));
-    welcome(&mut agent, at(12), (1, 1));
-    assert!(!agent.is_connected());
+    assert!(agent.wants_uplink(at(12)), "only the uplink can tell whether that run is live");
 }
 
 #[test]
-fn a_cold_agent_believes_a_recording_until_the_uplink_tells_the_time() {
-    let mut agent = agent(at(3600), None);
+fn a_cold_listener_believes_a_recording_and_warns_of_its_time() {
+    let mut config = Config::default();
+    (config.mirrors, config.has_uplink) = (vec!["".into()], false);
+    let mut agent = Core::new(at(3600), config, [2; 32]);
     play(&mut agent, &record(at(0), (1, 1), "recorded"), 3600);
     assert_eq!(read(&mut agent, at(3602)).unwrap(), "recorded");
-    assert!(agent.stats(at(3602)).server_time_us <= at(2).0);
+    assert_eq!(agent.poll_log(), Some(LogEvent::ClocksDisagree { micros: 3_600_000_000 }));
+    assert_eq!(agent.poll_log(), None);
+}
+
+#[test]
+fn a_cold_agent_with_an_uplink_never_believes_a_recording() {
+    let mut agent = agent(at(3600), None);
+    play(&mut agent, &record(at(0), (1, 1), "recorded"), 3600);
+    assert_eq!(read(&mut agent, at(3602)), Err(ErrorKind::Stale));
+    assert!(agent.wants_uplink(at(3602)));
     welcome(&mut agent, at(3602), (1, 1));
     assert_eq!(read(&mut agent, at(3602)), Err(ErrorKind::Stale));
 }
@@ -141,8 +153,20 @@ fn a_bound_on_the_signed_time_keeps_a_recording_from_a_cold_agent() {
     play(&mut agent, &record(at(0), (1, 1), "recorded"), 3600);
     assert_eq!(read(&mut agent, at(3606)), Err(ErrorKind::Stale));
     assert!(agent.timed_out().to_string().contains("a replay, or a wrong clock"));
-    play(&mut agent, &record(at(3590), (1, 2), "live"), 20);
+    play(&mut agent, &record(at(3610), (1, 2), "live"), 0);
     assert_eq!(read(&mut agent, at(3612)).unwrap(), "live");
+}
+
+#[test]
+fn the_bound_on_the_signed_time_follows_a_correction_of_the_hosts_clock() {
+    for (started, corrected, expected) in
+        [(0, 3600, Err(ErrorKind::Stale)), (3600, 0, Ok("v".into()))]
+    {
+        let mut agent = agent(at(started), Some(Duration::from_secs(30)));
+        agent.set_wall_clock(at(started), at(corrected));
+        play(&mut agent, &record(at(0), (1, 1), "v"), started);
+        assert_eq!(read(&mut agent, at(started + 6)), expected);
+    }
 }
 
 #[test]

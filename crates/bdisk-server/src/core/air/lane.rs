@@ -56,22 +56,25 @@ impl Outbox {
         self.shards_signed + self.packer.shards() as u64
     }
 
-    /// Starts a block of at most `most` data shards, if there are any.
+    /// Starts a block of at most `most` data shards, if there are any. It has the `extra` ones, which go ahead of
+    /// the queue and are not counted in it.
     pub(super) fn sign(
         &mut self,
         now: Time,
         lane: Lane,
         most: usize,
+        extra: Vec<Vec<u8>>,
         shape: Shape,
         signer: &mut Signer,
     ) -> Option<()> {
-        let mut shards = self.packer.take(most);
+        let mut shards = self.packer.take(most - extra.len());
+        self.shards_signed += shards.len() as u64;
+        shards.extend(extra);
         let first = shards.first_mut()?;
         if lane == Lane::Pages {
             // A page is a slot of fixed size. Else a tiny database would fill the rate with a storm of tiny datagrams.
             first.resize(first.len().max(signer.shard_bytes(shape)), 0);
         }
-        self.shards_signed += shards.len() as u64;
         self.block = signer.sign(lane, shards, shape, now, self.position);
         self.offset = 0;
         self.repair_bytes += (self.block.repair_shards * self.block.datagram_len) as u64;

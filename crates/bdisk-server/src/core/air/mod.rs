@@ -1,7 +1,9 @@
 //! The broadcast: reports, their repeats and pages, sharing one rate.
 
 mod carousel;
+mod deferred;
 mod lane;
+mod load;
 mod pacer;
 mod repeats;
 mod reporter;
@@ -13,16 +15,18 @@ use bdisk_schedule::{Reports, Schedule};
 use bdisk_steps::{Changes, Rows, SCAN_ROWS, overlay};
 use bdisk_txn::Protocol;
 use bdisk_wire::air::{Message, Page, Stamp};
-use bdisk_wire::block::{Lane, MAX_SHARDS, Run, Shape, Signer};
+use bdisk_wire::block::{Lane, MAX_SHARDS, Packer, Run, Shape, Signer};
 use bdisk_wire::uplink::Point;
 use bdisk_wire::{Blob, CommitId, KeyRange, Position, Span, Time, Timestamp};
 
 use self::carousel::Carousel;
+use self::deferred::DeferredValues;
 use self::lane::Outbox;
+pub(super) use self::load::Room;
+use self::load::ValuePolicy;
 use self::pacer::Pacer;
 use self::repeats::Repeats;
-use self::reporter::Reporter;
-pub(super) use self::reporter::Room;
+use self::reporter::{Before, Reported, Reporter};
 use super::Transmit;
 use crate::Status;
 use crate::store::{Accepted, Stored};
@@ -33,6 +37,8 @@ const MIN_BLOCK_DATAGRAMS: usize = 8;
 /// How much of the air may be waiting for reports before writers wait instead.
 const BACKLOG_TIME: Duration = Duration::from_millis(25);
 const MIN_BACKLOG_BYTES: usize = 16 << 10;
+/// How much of the air one commit should put ahead of later reports.
+const COMMIT_TIME: Duration = Duration::from_millis(250);
 const HEARTBEATS_PER_NOTICE: u32 = 10;
 
 pub(super) struct Broadcaster {
@@ -41,6 +47,9 @@ pub(super) struct Broadcaster {
     /// The generation and the secret that it encrypts with.
     key: Option<(u32, [u8; 32])>,
     reporter: Reporter,
+    deferred: DeferredValues,
+    /// While a long report is on the air: the state before it, and the number of the shard in which it ends.
+    long_report: Option<(Before, u64)>,
     repeats: Repeats,
     carousel: Carousel,
     pacer: Pacer,
@@ -53,17 +62,20 @@ pub(super) struct Broadcaster {
 impl Broadcaster {
     pub(super) fn new(
         now: Time,
-        signer: Signer,
+        run: &Run,
         protocol: Protocol,
         schedule: Schedule,
         last: Point,
         rows: Vec<(Blob, Stored)>,
     ) -> Self {
+        let signer = Signer::new(run);
         let shard_bytes = signer.shard_bytes(shape(&schedule));
         Self {
             signer,
             key: None,
-            reporter: Reporter::new(now, last, protocol.orders_by_timestamp()),
+            reporter: Reporter::new(now, last, run.lineage.clone(), protocol.orders_by_timestamp()),
+            deferred: DeferredValues::new(shard_bytes),
+            long_report: None,
             repeats: Repeats::new(&schedule.repeats),
             carousel: Carousel::new(now, &schedule, rows, last.timestamp),
             pacer: Pacer::new(now, schedule.rate_bps),
@@ -87,6 +99,7 @@ impl Broadcaster {
     /// Goes on in another run, with all that it has to repeat.
     pub(super) fn begin_run(&mut self, run: &Run) {
         self.signer = Signer::new(run);
+        self.reporter.begin_run(run.lineage.clone());
         self.key.inspect(|(generation, key)| self.signer.encrypt(*generation, key));
     }
 
@@ -116,25 +129,66 @@ impl Broadcaster {
     fn resize_shards(&mut self) {
         let shard_bytes = self.signer.shard_bytes(shape(&self.schedule));
         self.lanes.iter_mut().for_each(|lane| lane.packer.resize(shard_bytes));
+        self.deferred.packer.resize(shard_bytes);
     }
 
-    /// How many more commits the air can take.
-    pub(super) fn room(&self) -> Room {
+    /// How much may be queued for reports before writers wait.
+    fn backlog_bytes(&self) -> usize {
         let between_reports = match self.schedule.reports {
             Reports::Immediate => 0,
             Reports::Every(period) => self.pacer.bytes_in(period) / 2,
             Reports::Cycle => self.carousel.cycle_bytes(),
         };
-        let backlog = self.pacer.bytes_in(BACKLOG_TIME).max(MIN_BACKLOG_BYTES) + between_reports;
+        self.pacer.bytes_in(BACKLOG_TIME).max(MIN_BACKLOG_BYTES) + between_reports
+    }
+
+    fn value_policy(&self) -> ValuePolicy {
+        ValuePolicy {
+            invalidate_only: self.schedule.invalidate_only,
+            commit_bytes: self.pacer.bytes_in(COMMIT_TIME).max(self.backlog_bytes()),
+        }
+    }
+
+    /// How many more commits the air can take.
+    pub(super) fn room(&self) -> Room {
         let queued = self.lanes[Lane::Reports as usize].packer.bytes();
-        self.reporter.room(backlog.saturating_sub(queued), self.schedule.invalidate_only)
+        Room {
+            load: self.reporter.load(),
+            air_bytes: match self.long_report {
+                Some(_) => 0,
+                None => self.backlog_bytes().saturating_sub(queued),
+            },
+            deferred_bytes: self.deferred.bytes(),
+            policy: self.value_policy(),
+        }
     }
 
     /// Takes commits that are durable.
     pub(super) fn publish(&mut self, now: Time, commits: Vec<Accepted>) {
         if !commits.is_empty() {
-            self.reporter.add(now, commits);
+            self.reporter.add(now, commits, self.value_policy());
         }
+    }
+
+    /// Takes durable commits that nobody has been told of.
+    ///
+    /// If the last takes long to air, it must stay [unacknowledged](Self::unacknowledged_after) until it has left.
+    /// Heartbeats then go on in between, and no agent grows old while it waits for the report.
+    pub(super) fn publish_unacknowledged(&mut self, now: Time, mut commits: Vec<Accepted>) {
+        let long = commits.pop_if(|commit| self.value_policy().is_long(commit));
+        self.publish(now, commits);
+        let Some(long) = long else { return };
+        self.report(now);
+        let before =
+            self.reporter.before(now, self.repeats.kept_after(), long.receipt.point.timestamp);
+        self.publish(now, vec![long]);
+        self.report(now);
+        self.long_report = Some((before, self.lanes[Lane::Reports as usize].shards_queued()));
+    }
+
+    /// The position before the long report that is on the air, if one is.
+    pub(super) fn unacknowledged_after(&self) -> Option<Position> {
+        self.long_report.as_ref().map(|(before, _)| before.position())
     }
 
     pub(super) fn reject(&mut self, ids: Vec<CommitId>) {
@@ -173,7 +227,7 @@ impl Broadcaster {
 
     pub(super) fn poll_transmit(&mut self, now: Time) -> Option<Transmit<'_>> {
         self.queue_reports(now);
-        let reports = !self.lanes[Lane::Reports as usize].is_idle();
+        let reports = !self.lanes[Lane::Reports as usize].is_idle() || self.deferred.bytes() > 0;
         let repeats = !self.lanes[Lane::Repeats as usize].is_idle() || self.repeats.is_due(now);
         let lane = self.pacer.turn(now, [reports, repeats, true])?;
         if !self.lanes[lane as usize].is_airing() {
@@ -184,6 +238,7 @@ impl Broadcaster {
         self.pacer.charge(now, lane, sent.len());
         if lane == Lane::Reports && !outbox.is_airing() {
             self.repeats.aired(now, outbox.shards_signed());
+            self.long_report.take_if(|(_, last_shard)| *last_shard <= outbox.shards_signed());
         }
         let block = outbox.block();
         Some(Transmit { lane, datagrams: &block.bytes[sent], datagram_len: block.datagram_len })
@@ -200,7 +255,7 @@ impl Broadcaster {
             self.report(now);
         }
         let outbox = &mut self.lanes[Lane::Reports as usize];
-        if !outbox.is_idle() {
+        if outbox.packer.shards() > 0 || outbox.is_airing() && self.deferred.bytes() == 0 {
             return;
         }
         let (interval, kept_after) = (self.schedule.heartbeat, self.repeats.kept_after());
@@ -216,13 +271,21 @@ impl Broadcaster {
 
     /// Moves the carousel to the newest durable state, and queues the reports that lead there.
     fn report(&mut self, now: Time) {
-        let kept_after = self.repeats.kept_after();
-        let messages = self.reporter.report(now, &self.schedule, &mut self.carousel, kept_after);
+        let (kept_after, policy) = (self.repeats.kept_after(), self.value_policy());
+        let reports =
+            self.reporter.report(now, &self.schedule, &mut self.carousel, kept_after, policy);
         let outbox = &mut self.lanes[Lane::Reports as usize];
-        for (message, covers) in messages {
-            let bytes = message.encode();
-            outbox.push(&bytes, covers.end);
-            self.repeats.queue(bytes, covers, outbox.shards_queued());
+        for Reported { report, large, deferred } in reports {
+            let (previous, position) = (report.previous(), report.stamp.position);
+            let large = large.into_iter().map(|value| (Message::Value(value), position));
+            for (message, from) in [(Message::Report(report), previous)].into_iter().chain(large) {
+                let bytes = message.encode();
+                outbox.push(&bytes, position);
+                self.repeats.queue(bytes, from..position, outbox.shards_queued());
+            }
+            deferred
+                .into_iter()
+                .for_each(|value| self.deferred.push(outbox.shards_queued(), value));
         }
     }
 
@@ -230,12 +293,29 @@ impl Broadcaster {
         let shape = shape(&self.schedule);
         let datagrams = self.pacer.bytes_in(BLOCK_TIME) / shape.datagram_bytes;
         let shards = shape.data_shards(datagrams.clamp(MIN_BLOCK_DATAGRAMS, MAX_SHARDS));
+        let mut extra = Vec::new();
         match lane {
-            Lane::Reports => {}
+            Lane::Reports => extra = self.between_reports(now, shards),
             Lane::Repeats => self.repeats.fill(now, &mut self.lanes[lane as usize], shards),
             Lane::Pages => self.fill_pages(now, shards),
         }
-        self.lanes[lane as usize].sign(now, lane, shards, shape, &mut self.signer)
+        self.lanes[lane as usize].sign(now, lane, shards, extra, shape, &mut self.signer)
+    }
+
+    /// What shares a block of this many shards with the queued reports. Those get half of it at least.
+    fn between_reports(&mut self, now: Time, shards: usize) -> Vec<Vec<u8>> {
+        let outbox = &self.lanes[Lane::Reports as usize];
+        let spare = shards - outbox.packer.shards().min(shards.div_ceil(2));
+        let mut packer = Packer::new(self.signer.shard_bytes(shape(&self.schedule)));
+        if let Some((before, _)) = &mut self.long_report
+            && let Some(heartbeat) =
+                self.reporter.interim_heartbeat(now, self.schedule.heartbeat, before)
+        {
+            packer.push(&Message::Report(heartbeat).encode());
+        }
+        let mut extra = packer.take(spare);
+        extra.extend(self.deferred.take(outbox.shards_signed(), spare - extra.len()));
+        extra
     }
 
     fn fill_pages(&mut self, now: Time, shards: usize) {

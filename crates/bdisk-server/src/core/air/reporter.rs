@@ -1,15 +1,15 @@
 //! Durable commits into reports, and the stamp that says how far they go.
 
 use std::collections::VecDeque;
-use std::ops::Range;
 use std::time::Duration;
 
 use bdisk_schedule::{Reports, Schedule};
-use bdisk_wire::air::{Committed, Content, Message, Report, Stamp, Value, Written};
-use bdisk_wire::uplink::Point;
-use bdisk_wire::{CommitId, Position, Time, Timestamp};
+use bdisk_wire::air::{Committed, Content, Report, Stamp, Value, Written};
+use bdisk_wire::uplink::{Point, Write};
+use bdisk_wire::{CommitId, Lineage, Position, Time, Timestamp};
 
 use super::carousel::Carousel;
+use super::load::{Load, ValuePolicy, is_worth_deferring};
 use crate::Status;
 use crate::store::Accepted;
 
@@ -17,53 +17,33 @@ use crate::store::Accepted;
 const INLINE_VALUE_BYTES: usize = 8 << 10;
 /// A report ends with the commit that takes it past this size.
 const REPORT_BYTES: usize = 32 << 10;
-/// How much may wait for a report, or be in one batch.
-const PENDING_BYTES: usize = 16 << 20;
 /// More rejections are not aired. Their writers are told on the uplink like everyone.
 const REJECTED_PER_REPORT: usize = 256;
 
-/// What commits take up.
-#[derive(Clone, Copy, Default)]
-struct Load {
-    /// Their ids, timestamps and keys.
-    name_bytes: usize,
-    value_bytes: usize,
+/// A busy server sends no heartbeats, so this often a report has the lineage instead. New agents wait for that.
+const LINEAGE_INTERVAL: Duration = Duration::from_millis(20);
+
+/// What is to be aired for one report.
+pub(super) struct Reported {
+    pub(super) report: Report,
+    /// The values that follow it at once.
+    pub(super) large: Vec<Value>,
+    /// The values that later reports may overtake.
+    pub(super) deferred: Vec<Value>,
 }
 
-impl Load {
-    fn add(&mut self, commit: &Accepted) {
-        let reads = commit.reads.iter().map(|span| span.bytes().len() + 2);
-        let keys = commit.writes.iter().map(|write| write.key.len() + 10);
-        self.name_bytes += 25 + commit.precedes.bytes() + reads.chain(keys).sum::<usize>();
-        self.value_bytes +=
-            commit.writes.iter().flat_map(|w| &w.value).map(|v| v.len()).sum::<usize>();
-    }
-
-    fn on_air(self, invalidate_only: bool) -> usize {
-        self.name_bytes + if invalidate_only { 0 } else { self.value_bytes }
-    }
+/// The state before a commit that is not acknowledged until its report has been aired.
+pub(super) struct Before {
+    stamp: Stamp,
+    /// The newest timestamp in that state.
+    newest: Timestamp,
+    /// No seal of that state may pass this.
+    highest_seal: Timestamp,
 }
 
-/// How many more commits may be certified before writers have to wait for the air.
-pub(in crate::core) struct Room {
-    load: Load,
-    air_bytes: usize,
-    invalidate_only: bool,
-}
-
-impl Room {
-    pub(in crate::core) fn take(&mut self, commit: &Accepted) {
-        self.load.add(commit);
-    }
-
-    pub(in crate::core) fn bytes(&self) -> usize {
-        let on_air = self.load.on_air(self.invalidate_only);
-        let values = PENDING_BYTES.saturating_sub(self.load.value_bytes);
-        self.air_bytes.min(PENDING_BYTES).saturating_sub(on_air).min(values)
-    }
-
-    pub(in crate::core) fn is_full(&self) -> bool {
-        self.bytes() == 0
+impl Before {
+    pub(super) fn position(&self) -> Position {
+        self.stamp.position
     }
 }
 
@@ -94,11 +74,14 @@ pub(super) struct Reporter {
     vouched_until: Time,
     last_report: Time,
     last_heartbeat: Option<Time>,
+    lineage: Lineage,
+    /// When a report last had the lineage.
+    lineage_aired: Option<Time>,
     reports: u64,
 }
 
 impl Reporter {
-    pub(super) fn new(now: Time, last: Point, seals_anywhere: bool) -> Self {
+    pub(super) fn new(now: Time, last: Point, lineage: Lineage, seals_anywhere: bool) -> Self {
         Self {
             reported: last,
             pending: None,
@@ -111,8 +94,15 @@ impl Reporter {
             vouched_until: Time(u64::MAX),
             last_report: now,
             last_heartbeat: None,
+            lineage,
+            lineage_aired: None,
             reports: 0,
         }
+    }
+
+    /// Agents take nothing from a new run until they know its lineage, so a heartbeat is due at once.
+    pub(super) fn begin_run(&mut self, lineage: Lineage) {
+        (self.lineage, self.lineage_aired, self.last_heartbeat) = (lineage, None, None);
     }
 
     pub(super) fn start_unsealed(&mut self, seal: Timestamp) {
@@ -129,12 +119,12 @@ impl Reporter {
         self.reported.position
     }
 
-    pub(super) fn room(&self, air_bytes: usize, invalidate_only: bool) -> Room {
-        let load = self.pending.as_ref().map(|pending| pending.load).unwrap_or_default();
-        Room { load, air_bytes, invalidate_only }
+    /// What the commits that have no report yet take up.
+    pub(super) fn load(&self) -> Load {
+        self.pending.as_ref().map(|pending| pending.load).unwrap_or_default()
     }
 
-    pub(super) fn add(&mut self, now: Time, commits: Vec<Accepted>) {
+    pub(super) fn add(&mut self, now: Time, commits: Vec<Accepted>, policy: ValuePolicy) {
         let pending = self.pending.get_or_insert_with(|| Pending {
             commits: Vec::new(),
             since: now.min(self.vouched_until),
@@ -143,7 +133,7 @@ impl Reporter {
         });
         for commit in commits {
             pending.lowest = pending.lowest.min(commit.receipt.point.timestamp);
-            pending.load.add(&commit);
+            pending.load.add(&commit, policy);
             pending.commits.push(commit);
         }
     }
@@ -164,11 +154,12 @@ impl Reporter {
     /// stored: a server that restarts above that keeps every promise without having stored the seal.
     fn seal(&self) -> Timestamp {
         let pending = self.pending.as_ref().map_or(Timestamp::MAX, |pending| pending.lowest);
-        match self.reported.timestamp.min(Timestamp(pending.0 - 1)) {
-            limit if self.offered_seal <= limit => self.offered_seal,
-            limit if self.seals_anywhere => limit,
-            _ => self.stamped_seal,
-        }
+        let limit = self.reported.timestamp.min(Timestamp(pending.0 - 1));
+        self.seal_up_to(limit).unwrap_or(self.stamped_seal)
+    }
+
+    fn seal_up_to(&self, limit: Timestamp) -> Option<Timestamp> {
+        (self.offered_seal <= limit || self.seals_anywhere).then(|| self.offered_seal.min(limit))
     }
 
     /// The state that the carousel holds.
@@ -198,49 +189,89 @@ impl Reporter {
         }
     }
 
-    /// Applies the pending commits to the carousel. Returns their reports, each followed by its large values,
-    /// and for each message the positions that it leads from and to.
+    /// Applies the pending commits to the carousel. Returns their reports.
     pub(super) fn report(
         &mut self,
         now: Time,
         schedule: &Schedule,
         carousel: &mut Carousel,
         kept_after: Option<Position>,
-    ) -> Vec<(Message, Range<Position>)> {
+        policy: ValuePolicy,
+    ) -> Vec<Reported> {
         if self.pending.is_none() {
             return Vec::new();
         }
         // Until the last of these reports, only what held before them can be promised.
         let before = self.stamp(now, kept_after);
         let mut commits = self.pending.take().into_iter().flat_map(|p| p.commits).peekable();
-        let mut messages = Vec::new();
+        let mut reports = Vec::new();
         while commits.peek().is_some() {
-            let previous = self.reported.position;
-            let mut report =
-                Report { rejected: std::mem::take(&mut self.rejected), ..Report::default() };
-            let mut large = Vec::new();
+            let lineage = self.lineage_if_due(now);
+            let report = Report {
+                rejected: std::mem::take(&mut self.rejected),
+                lineage,
+                ..Report::default()
+            };
+            let mut reported = Reported { report, large: Vec::new(), deferred: Vec::new() };
             let mut load = Load::default();
-            while load.on_air(schedule.invalidate_only) < REPORT_BYTES
+            while load.report_bytes < REPORT_BYTES
                 && let Some(commit) = commits.next()
             {
-                load.add(&commit);
+                load.add(&commit, policy);
                 self.reported.raise(commit.receipt.point);
-                report.commits.push(apply(now, schedule, carousel, commit, &mut large));
+                reported.add(now, schedule, carousel, commit, policy);
             }
             let position = self.reported.position;
-            report.stamp = if commits.peek().is_some() {
+            reported.report.stamp = if commits.peek().is_some() {
                 Stamp { position, ..before }
             } else {
                 self.unsealed.push_back((self.reported.timestamp, before.time));
                 self.stamp(now, Some(before.kept_after))
             };
-            self.aired_seal = report.stamp.seal;
+            self.aired_seal = reported.report.stamp.seal;
             self.reports += 1;
-            messages.push((Message::Report(report), previous..position));
-            messages.extend(large.into_iter().map(|v| (Message::Value(v), position..position)));
+            reports.push(reported);
         }
         (self.last_report, self.last_heartbeat) = (now, Some(now));
-        messages
+        reports
+    }
+
+    fn lineage_if_due(&mut self, now: Time) -> Option<Lineage> {
+        self.lineage_aired.is_none_or(|last| now >= last + LINEAGE_INTERVAL).then(|| {
+            self.lineage_aired = Some(now);
+            self.lineage.clone()
+        })
+    }
+
+    /// The present state, which a commit with this timestamp is about to follow.
+    pub(super) fn before(
+        &mut self,
+        now: Time,
+        kept_after: Option<Position>,
+        next: Timestamp,
+    ) -> Before {
+        let newest = self.reported.timestamp;
+        let highest_seal = newest.min(Timestamp(next.0 - 1));
+        Before { stamp: self.stamp(now, kept_after), newest, highest_seal }
+    }
+
+    /// A heartbeat, if one is due, which says that nothing after `before` has been acknowledged even now.
+    pub(super) fn interim_heartbeat(
+        &mut self,
+        now: Time,
+        interval: Duration,
+        before: &mut Before,
+    ) -> Option<Report> {
+        if self.last_heartbeat.is_some_and(|last| now < last + interval) {
+            return None;
+        }
+        let stamp = &mut before.stamp;
+        let sealed_at = stamp.time - Duration::from_micros(stamp.seal_age_us);
+        stamp.seal = self.seal_up_to(before.highest_seal).unwrap_or(stamp.seal);
+        stamp.time = now;
+        stamp.seal_age_us = if stamp.seal >= before.newest { 0 } else { now.0 - sealed_at.0 };
+        self.last_heartbeat = Some(now);
+        Some(Report { stamp: *stamp, lineage: Some(self.lineage.clone()), ..Report::default() })
     }
 
     /// A heartbeat, if one is due: when everything has just been sealed, and else at intervals that grow from the
@@ -260,7 +291,8 @@ impl Reporter {
         }
         let stamp = self.stamp(now, kept_after);
         (self.aired_seal, self.last_heartbeat) = (stamp.seal, Some(now));
-        Some(Report { stamp, commits: Vec::new(), rejected: std::mem::take(&mut self.rejected) })
+        let (rejected, lineage) = (std::mem::take(&mut self.rejected), Some(self.lineage.clone()));
+        Some(Report { stamp, commits: Vec::new(), rejected, lineage })
     }
 
     pub(super) fn is_drained(&self) -> bool {
@@ -275,29 +307,44 @@ impl Reporter {
     }
 }
 
-/// Writes a commit to the carousel, and returns it as it is reported.
-fn apply(
-    now: Time,
-    schedule: &Schedule,
-    carousel: &mut Carousel,
-    commit: Accepted,
-    large: &mut Vec<Value>,
-) -> Committed {
-    let version = commit.receipt.point.timestamp;
-    let writes = commit.writes.into_iter().map(|write| {
-        let previous = carousel.write(now, schedule, &write.key, version, write.value.as_ref());
-        let content = match write.value {
-            None => Content::Absent,
-            Some(_) if schedule.invalidate_only => Content::Elsewhere,
-            Some(value) if value.len() <= INLINE_VALUE_BYTES => Content::Value(value),
-            Some(value) => {
-                large.push(Value { key: write.key.clone(), version, value });
+impl Reported {
+    /// Writes a commit to the carousel, and adds it to the report.
+    fn add(
+        &mut self,
+        now: Time,
+        schedule: &Schedule,
+        carousel: &mut Carousel,
+        commit: Accepted,
+        policy: ValuePolicy,
+    ) {
+        let (version, defers) = (commit.receipt.point.timestamp, policy.defers(&commit.writes));
+        let writes = commit.writes.into_iter().map(|Write { key, value }| {
+            let previous = carousel.write(now, schedule, &key, version, value.as_ref());
+            let send_apart = |values: &mut Vec<Value>, value| {
+                values.push(Value { key: key.clone(), version, value });
                 Content::Elsewhere
-            }
-        };
-        Written { key: write.key, previous, content }
-    });
-    let writes = writes.collect();
-    let Accepted { receipt, reads, precedes, .. } = commit;
-    Committed { id: receipt.id, timestamp: version, reads, writes, precedes }
+            };
+            let content = match value {
+                None => Content::Absent,
+                Some(_) if policy.invalidate_only => Content::Elsewhere,
+                Some(value) if defers && is_worth_deferring(&key, &value) => {
+                    send_apart(&mut self.deferred, value)
+                }
+                Some(value) if value.len() > INLINE_VALUE_BYTES => {
+                    send_apart(&mut self.large, value)
+                }
+                Some(value) => Content::Value(value),
+            };
+            Written { key, previous, content }
+        });
+        let writes = writes.collect();
+        let Accepted { receipt, reads, precedes, .. } = commit;
+        self.report.commits.push(Committed {
+            id: receipt.id,
+            timestamp: version,
+            reads,
+            writes,
+            precedes,
+        });
+    }
 }

@@ -8,6 +8,7 @@
 //! | `m` | [`Meta`] |
 //! | `n` | [`Count`] |
 //! | `r`, the position modulo [`RECEIPTS_KEPT`], 4 bytes | [`Receipt`] |
+//! | `t` | [`Lineage`] |
 //! | `x`, the name | the value of a [`Record`](super::Record) |
 //!
 //! fjall takes any damage to a journal for a torn write, cuts the file there and opens. So it gets to see a store only
@@ -29,7 +30,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use bdisk_wire::uplink::Point;
-use bdisk_wire::{Blob, encode};
+use bdisk_wire::{Blob, Lineage, encode};
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode, Readable};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -38,12 +39,13 @@ pub use self::loss::Loss;
 use self::mark::{Mark, MarkFile};
 pub(crate) use self::salvage::salvage;
 pub(crate) use self::survey::Survey;
-use super::{Batch, Books, Lineage, RECEIPTS_KEPT, Receipt, Rows, Store, Stored, decode};
+use super::{Batch, Books, RECEIPTS_KEPT, Receipt, Rows, RunNumber, Store, Stored, decode};
 
 const ROW: &[u8] = b"k";
 const META: &[u8] = b"m";
 const COUNT: &[u8] = b"n";
 const RECEIPT: &[u8] = b"r";
+const LINEAGE: &[u8] = b"t";
 const RECORD: &[u8] = b"x";
 
 /// The server reads the store only at its start and for backups.
@@ -57,7 +59,7 @@ const DAMAGE_NAMED: usize = 3;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 struct Meta {
-    lineage: Lineage,
+    number: RunNumber,
     last: Point,
 }
 
@@ -81,7 +83,7 @@ pub(crate) struct Files {
 pub(crate) struct Embedded {
     database: Database,
     keyspace: Keyspace,
-    lineage: Mutex<Option<Lineage>>,
+    number: Mutex<Option<RunNumber>>,
     batches: Mutex<u64>,
     /// `None` while the store is made.
     mark: Option<MarkFile>,
@@ -117,7 +119,7 @@ impl Embedded {
         let keyspace = database.keyspace("bdisk", options).map_err(plain)?;
         let count = keyspace.get(COUNT).map_err(plain)?.map(|bytes| decode::<Count>(&bytes));
         let batches = Mutex::new(count.transpose()?.map_or(0, |count| count.batches));
-        Ok(Self { database, keyspace, lineage: Mutex::new(None), batches, mark })
+        Ok(Self { database, keyspace, number: Mutex::new(None), batches, mark })
     }
 
     /// Makes a store in an empty directory. It is usable only once this has returned.
@@ -135,7 +137,7 @@ impl Embedded {
                 batch.insert(&store.keyspace, [ROW, &key].concat(), encode(&stored));
             }
             if batch.is_empty() {
-                return store.finish(batch, Meta { lineage: Lineage { epoch, run: 0 }, last });
+                return store.finish(batch, Meta { number: RunNumber { epoch, run: 0 }, last });
             }
             store.count(&mut batch);
             batch.commit().map_err(plain)?;
@@ -156,7 +158,7 @@ impl Embedded {
         batch.insert(&self.keyspace, META, encode(&meta));
         let batches = self.count(&mut batch);
         batch.durability(Some(PersistMode::SyncData)).commit().map_err(plain)?;
-        let mark = Mark { epoch: meta.lineage.epoch, last: meta.last, batches };
+        let mark = Mark { epoch: meta.number.epoch, last: meta.last, batches };
         self.mark.as_ref().map_or(Ok(()), |file| file.write(mark))
     }
 
@@ -167,13 +169,18 @@ impl Embedded {
 }
 
 impl Store for Embedded {
-    fn start(&self) -> io::Result<(Lineage, Books)> {
+    fn start(&self) -> io::Result<(RunNumber, Books)> {
         let snapshot = self.database.snapshot();
         let mut meta = self.meta(&snapshot)?;
-        meta.lineage.run += 1;
+        meta.number.run += 1;
+        let stored = snapshot.get(&self.keyspace, LINEAGE).map_err(plain)?;
+        let mut lineage: Lineage = stored.as_deref().map(decode).transpose()?.unwrap_or_default();
+        lineage.begin_term(bdisk_net::random(), meta.last.position);
+        let mut batch = self.database.batch();
+        batch.insert(&self.keyspace, LINEAGE, encode(&lineage));
         // After kill -9 the journal may end in a batch that was written but never synced. This syncs it.
-        self.finish(self.database.batch(), meta)?;
-        *self.lineage.lock() = Some(meta.lineage);
+        self.finish(batch, meta)?;
+        *self.number.lock() = Some(meta.number);
 
         let receipts = snapshot.prefix(&self.keyspace, RECEIPT);
         let receipts = receipts.map(|item| decode(&item.value().map_err(plain)?));
@@ -184,11 +191,11 @@ impl Store for Embedded {
             Ok((name[RECORD.len()..].into(), value[..].into()))
         });
         let records = records.collect::<io::Result<_>>()?;
-        Ok((meta.lineage, Books { last: meta.last, receipts, records }))
+        Ok((meta.number, Books { last: meta.last, receipts, records, lineage }))
     }
 
     fn write(&self, batch: &Batch) -> io::Result<()> {
-        let lineage = self.lineage.lock().expect("the server starts the store before it writes");
+        let number = self.number.lock().expect("the server starts the store before it writes");
         // All items of a fjall batch share one sequence number, so each key must be in it once.
         let mut items = BTreeMap::new();
         for commit in &batch.commits {
@@ -211,7 +218,7 @@ impl Store for Embedded {
                 None => journal.remove(&self.keyspace, key),
             }
         }
-        self.finish(journal, Meta { lineage, last: batch.last })
+        self.finish(journal, Meta { number, last: batch.last })
     }
 
     fn snapshot(&self) -> io::Result<(Point, Rows)> {

@@ -57,7 +57,7 @@ impl Place {
     }
 
     fn order(self) -> (Option<u32>, u64, u64) {
-        (self.meta.map(|meta| meta.lineage.run), self.position(), self.batches())
+        (self.meta.map(|meta| meta.number.run), self.position(), self.batches())
     }
 }
 
@@ -222,7 +222,7 @@ impl Surveyor<'_, '_> {
                 key => commits += u64::from(key.starts_with(RECEIPT)),
             }
         }
-        let epoch = |place: Place| place.meta.map(|meta| meta.lineage.epoch);
+        let epoch = |place: Place| place.meta.map(|meta| meta.number.epoch);
         if epoch(place).zip(epoch(self.reached)).is_some_and(|(its, ours)| its != ours) {
             return Ok(false);
         }
@@ -285,8 +285,8 @@ impl Surveyor<'_, '_> {
         if self.journals_have_all {
             self.found.losses.clear();
         }
-        if let Some(Meta { lineage, last }) = reached.meta {
-            (self.found.epoch, self.found.last) = (lineage.epoch, last);
+        if let Some(Meta { number, last }) = reached.meta {
+            (self.found.epoch, self.found.last) = (number.epoch, last);
         }
         let unknown = Loss::ReportsAfter { report: reached.position() };
         match mark {
@@ -346,7 +346,7 @@ fn missing(from: Place, to: Place, commits: u64) -> Option<Range<u64>> {
     let reports = from.position() + 1..to.position().saturating_sub(commits) + 1;
     let continues = match from.meta {
         Some(_) => reports.is_empty(),
-        None => to.meta.is_none_or(|meta| meta.lineage.run == 0),
+        None => to.meta.is_none_or(|meta| meta.number.run == 0),
     };
     (!continues || to.batches() > from.batches() + 1).then_some(reports)
 }

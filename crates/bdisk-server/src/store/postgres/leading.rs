@@ -11,8 +11,8 @@ use tokio_postgres::types::ToSql;
 use tokio_postgres::{Row, Statement};
 
 use super::member::{Member, PATIENCE, run_number};
-use super::{point, signed, snapshot, standby, unsigned};
-use crate::store::{Batch, Books, Lineage, RECEIPTS_KEPT, Receipt, Rows, Store, decode};
+use super::{LINEAGE_RECORD, STATE, Term, point, signed, snapshot, standby, unsigned};
+use crate::store::{Batch, Books, RECEIPTS_KEPT, Receipt, Rows, RunNumber, Store, decode};
 
 /// What an entry of the log counts for beside its bytes, so that the size of the log bounds its rows too.
 const ENTRY_BYTES: u64 = 1 << 10;
@@ -21,10 +21,17 @@ const TRIMS: u64 = 16;
 /// The slowest way to PostgreSQL that the largest batch gets through.
 const LEAST_BYTES_PER_SECOND: usize = 2 << 20;
 
-/// A new leader knows nothing of what its predecessor read, so it seals all of the past.
+/// A new leader knows nothing of what its predecessor read, so it seals all of the past. The lineage `$5` was made
+/// for the term `$2` and the position `$3`.
 const BEGIN_TERM: &str = "
-    update bdisk.state set runs = runs + 1, term = runs + 1, leader = $1, seal = last_timestamp
-    returning *, pg_notify('bdisk', '')";
+    with begun as (
+        update bdisk.state set runs = runs + 1, term = runs + 1, leader = $1, seal = last_timestamp
+        where term = $2 and last_position = $3 returning *
+    ), recorded as (
+        insert into bdisk.records select $4, $5 from begun
+        on conflict (name) do update set value = excluded.value
+    )
+    select *, pg_notify('bdisk', '') from begun";
 
 const CONFIRM: &str =
     "select version from bdisk.state, bdisk.roster where epoch = $1 and term = $2";
@@ -58,10 +65,17 @@ pub(super) struct Lead {
 }
 
 impl Store for Member {
-    fn start(&self) -> io::Result<(Lineage, Books)> {
+    fn start(&self) -> io::Result<(RunNumber, Books)> {
         let (session, client) = (&self.session, &self.session.client);
         let address = self.membership.peer_address.to_string();
-        let state = session.ask(client.query_one(BEGIN_TERM, &[&address]))?;
+        let before = session.ask(client.query_one(STATE, &[]))?;
+        let (Term { number, mut lineage, .. }, after) =
+            (Term::of(&before)?, point(&before).position);
+        lineage.begin_term(bdisk_net::random(), after);
+        let parameters: [&(dyn ToSql + Sync); _] =
+            [&address, &i64::from(number), &signed(after.0), &LINEAGE_RECORD, &encode(&lineage)];
+        let state = session.ask(client.query_opt(BEGIN_TERM, &parameters))?;
+        let state = state.ok_or_else(|| io::Error::other("another server is still writing"))?;
         let (epoch, term, last) =
             (unsigned(&state, "epoch"), unsigned(&state, "term"), point(&state));
         session.heard.learn_of_replication(Some(last.position.0));
@@ -76,8 +90,8 @@ impl Store for Member {
             receipts.extend(decode::<Vec<Receipt>>(row.get(0))?);
         }
         receipts.drain(..receipts.len().saturating_sub(RECEIPTS_KEPT as usize));
-        let records =
-            session.ask(client.query("select * from bdisk.records order by name", &[]))?;
+        let others = "select * from bdisk.records where name <> $1 order by name";
+        let records = session.ask(client.query(others, &[&LINEAGE_RECORD]))?;
         let bytes = |row: &Row, column: &str| row.get::<_, &[u8]>(column).into();
         let records = records.iter().map(|row| (bytes(row, "name"), bytes(row, "value"))).collect();
 
@@ -92,7 +106,10 @@ impl Store for Member {
             advance_seal: session.ask(client.prepare(SEAL))?,
             notify: session.ask(client.prepare("select pg_notify($1, $2)"))?,
         });
-        Ok((Lineage { epoch, run: run_number(term)? }, Books { last, receipts, records }))
+        Ok((
+            RunNumber { epoch, run: run_number(term)? },
+            Books { last, receipts, records, lineage },
+        ))
     }
 
     fn write(&self, batch: &Batch) -> io::Result<()> {

@@ -30,7 +30,8 @@ const READ: &str = "
             select * from bdisk.log where follows >= $1 order by follows limit 1024
         ) as next
         where next.end_byte <= first.end_byte + $2 order by follows
-    ) as entries, current_setting('synchronous_standby_names') <> '' as has_standbys
+    ) as entries, (select value from bdisk.records where name = 't') as lineage,
+    current_setting('synchronous_standby_names') <> '' as has_standbys
     from bdisk.state cross join bdisk.roster left join bdisk.log as first on first.follows = $1";
 
 /// What a server joins a database as.
@@ -160,7 +161,7 @@ impl Member {
             tail.seal = Timestamp(unsigned(&row, "seal"));
         }
         Ok(News {
-            term: Term::of(&row),
+            term: Term::of(&row)?,
             tail: (row.get("is_kept") || look.after >= tail.last.position).then_some(tail),
         })
     }

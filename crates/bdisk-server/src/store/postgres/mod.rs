@@ -16,10 +16,11 @@ mod standby;
 #[cfg(test)]
 mod tests;
 
+use std::io;
 use std::net::SocketAddr;
 
 use bdisk_wire::uplink::Point;
-use bdisk_wire::{Position, Timestamp};
+use bdisk_wire::{Lineage, Position, Timestamp};
 use tokio_postgres::Row;
 
 pub(crate) use self::health::Alarm;
@@ -33,22 +34,32 @@ pub(crate) use self::snapshot::snapshot;
 const LEADER_LOCK: i64 = i64::from_be_bytes(*b"bdisk:ld");
 const CREATION_LOCK: i64 = i64::from_be_bytes(*b"bdisk:cr");
 
+/// The name of the record that holds the [`Lineage`].
+const LINEAGE_RECORD: &[u8] = b"t";
+/// What [`Term::of`] reads.
+const STATE: &str = "
+    select state.*, (select value from bdisk.records where name = 't') as lineage from bdisk.state";
+
 /// The time in office of one leader.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Term {
     pub(crate) epoch: u64,
     /// The run of its leader; zero before the first.
     pub(crate) number: u32,
     pub(crate) leader: Option<SocketAddr>,
+    /// The terms up to this one.
+    pub(crate) lineage: Lineage,
 }
 
 impl Term {
-    fn of(state: &Row) -> Self {
-        Self {
+    fn of(state: &Row) -> io::Result<Self> {
+        let lineage = state.get::<_, Option<&[u8]>>("lineage").map(super::decode).transpose()?;
+        Ok(Self {
+            lineage: lineage.unwrap_or_default(),
             epoch: unsigned(state, "epoch"),
             number: unsigned(state, "term") as u32,
             leader: state.get::<_, Option<&str>>("leader").and_then(|leader| leader.parse().ok()),
-        }
+        })
     }
 }
 

@@ -7,7 +7,7 @@ use bdisk_wire::uplink::Point;
 use futures_util::TryStreamExt;
 
 use super::session::LONG_PATIENCE;
-use super::{StoreUrl, Term, point, schema, unsigned};
+use super::{STATE, StoreUrl, Term, point, schema, unsigned};
 use crate::store::{Rows, Stored};
 
 pub(crate) struct Snapshot {
@@ -22,7 +22,7 @@ pub(crate) fn snapshot(url: &StoreUrl) -> io::Result<Snapshot> {
     let client = &session.client;
     let (state, rows) = session.wait(async {
         client.batch_execute("begin isolation level repeatable read, read only").await?;
-        let state = client.query_one("select * from bdisk.state", &[]).await?;
+        let state = client.query_one(STATE, &[]).await?;
         let keys = "select key, version, value from bdisk.keys order by key";
         Ok((state, client.query_raw(keys, [0_i32; 0]).await?))
     })?;
@@ -34,7 +34,7 @@ pub(crate) fn snapshot(url: &StoreUrl) -> io::Result<Snapshot> {
         Ok((bytes("key"), Stored { version, value: bytes("value") }))
     });
     Ok(Snapshot {
-        term: Term::of(&state),
+        term: Term::of(&state)?,
         last: point(&state),
         seal: Timestamp(unsigned(&state, "seal")),
         rows: Box::new(rows.fuse()),

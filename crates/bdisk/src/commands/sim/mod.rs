@@ -22,11 +22,14 @@ pub(crate) enum Args {
 
 #[derive(clap::Args)]
 pub(crate) struct FaultsArgs {
-    /// Run this many seeds, from 0
-    #[arg(long, value_name = "N", default_value_t = 200, value_parser = clap::value_parser!(u64).range(1..))]
+    /// The first seed to run
+    #[arg(long, value_name = "N", default_value_t = 0, value_parser = clap::value_parser!(u64).range(..u64::MAX / 2))]
+    from: u64,
+    /// How many seeds to run
+    #[arg(long, value_name = "N", default_value_t = 200, value_parser = clap::value_parser!(u64).range(1..u64::MAX / 4))]
     seeds: u64,
     /// Run only this seed
-    #[arg(long, value_name = "S", conflicts_with = "seeds", value_parser = clap::value_parser!(u64).range(..u64::MAX / 2))]
+    #[arg(long, value_name = "S", conflicts_with_all = ["seeds", "from"], value_parser = clap::value_parser!(u64).range(..u64::MAX / 2))]
     seed: Option<u64>,
     /// The concurrency control
     #[arg(long, value_name = "NAME", default_value = Protocol::default().name())]
@@ -52,7 +55,7 @@ pub(crate) fn run(args: Args, out: Output) -> anyhow::Result<()> {
 }
 
 fn run_faults(args: FaultsArgs, out: Output) -> anyhow::Result<()> {
-    let seeds = args.seed.map_or(0..args.seeds, |seed| seed..seed + 1);
+    let seeds = args.seed.map_or(args.from..args.from + args.seeds, |seed| seed..seed + 1);
     let (protocol, count) = (args.protocol.name(), seeds.end - seeds.start);
     let mut summary = Summary { protocol, seeds: count, violations: 0, tally: Tally::default() };
     let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} seeds, {eta} left")?;
