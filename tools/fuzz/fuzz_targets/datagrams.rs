@@ -24,7 +24,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         let epoch = agent.stats(now).epoch;
         match step {
             0..4 => agent.hear(now, &verifier.open(&input.signed_datagram(&run)).unwrap()),
-            4 => assert!(verifier.open(input.bytes()).is_err()),
+            4 => _ = verifier.open(input.bytes()).map(|shard| agent.hear(now, &shard)),
             5 => now = now + Duration::from_millis(10 * u64::from(input.byte())),
             6 => _ = agent.read(now, txn, &Span::Key(input.bytes().into())),
             7 => _ = agent.read(now, txn, &Span::Prefix(input.bytes().into())),

@@ -3,12 +3,9 @@
 
 use std::time::Duration;
 
-use bdisk_fuzz::{Input, PUBLIC_KEY};
-use bdisk_schedule::Schedule;
-use bdisk_server::core::Core;
-use bdisk_wire::block::{Dropped, Unpacker, Verifier};
-use bdisk_wire::uplink::{Commit, Hello, Read, Request, Tagged, Write};
-use bdisk_wire::{CommitId, Position, Span, Time, Timestamp, decode};
+use bdisk_fuzz::{Input, Server};
+use bdisk_wire::uplink::{Commit, Hello, Read, Tagged, Write};
+use bdisk_wire::{CommitId, Position, Span, Timestamp, decode};
 
 /// A commit over a few keys, so that commits meet more often than decoded ones do.
 fn contending(input: &mut Input) -> Commit {
@@ -33,37 +30,14 @@ fn contending(input: &mut Input) -> Commit {
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     _ = decode::<Hello>(bytes);
     let mut input = Input(bytes);
-    let mut schedule = Schedule::default();
-    (schedule.rate_bps, schedule.invalidate_only) = (500_000, input.byte() % 2 == 1);
-    let mut now = Time(0);
-    let mut server = Core::new(now, &input.run(), schedule, Default::default(), Vec::new());
-    let (mut verifier, mut unpacker) = (Verifier::new(*PUBLIC_KEY), Unpacker::default());
-    let mut storing = None;
-
+    let mut server = Server::new(&mut input);
     while let Some(step) = input.step(4) {
         match step {
-            0 => match decode(input.bytes()).map(|request: Tagged<_>| request.body) {
-                Ok(Request::Commit(commit)) => server.commit(now, (), commit),
-                Ok(Request::Lock(lock)) => server.lock(now, (), lock),
-                Ok(Request::Release(holder)) => server.release(holder),
-                Ok(Request::Pull(range)) => _ = server.pull(now, &range),
-                Ok(Request::Repair { after, through }) => server.repair(now, after, through),
-                _ => {}
-            },
-            1 => server.commit(now, (), contending(&mut input)),
-            2 => _ = storing.take().map(|batch| server.stored(now, batch)),
-            _ => {
-                now = now + Duration::from_millis(input.byte().into());
-                while let Some(transmit) = server.poll_transmit(now) {
-                    for datagram in transmit.datagrams.chunks(transmit.datagram_len) {
-                        let heard =
-                            unpacker.push(&verifier.open(datagram).unwrap(), &mut Vec::new());
-                        assert_ne!(heard, Err(Dropped::Malformed));
-                    }
-                }
-            }
+            0 => _ = decode(input.bytes()).map(|Tagged { tag, body }| server.request(tag, body)),
+            1 => server.core.commit(server.now, 0, contending(&mut input)),
+            2 => server.finish_storing(),
+            _ => server.pass(Duration::from_millis(input.byte().into()), drop),
         }
-        storing = storing.or_else(|| server.poll_batch(now));
         while server.poll_reply().is_some() {}
     }
 });

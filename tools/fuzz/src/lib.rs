@@ -2,17 +2,19 @@
 //!
 //! No fuzzer finds a signature. Without one it would never get past the first check.
 
+mod server;
+
 use std::sync::LazyLock;
 
 use bdisk_txn::Protocol;
 use bdisk_wire::block::{MAX_SHARDS, Run, public_key};
+use ed25519_dalek::{Signer, SigningKey};
 use ring::digest::{SHA256, digest};
-use ring::signature::Ed25519KeyPair;
+
+pub use self::server::Server;
 
 pub const SEED: [u8; 32] = [1; 32];
 pub static PUBLIC_KEY: LazyLock<[u8; 32]> = LazyLock::new(|| public_key(&SEED));
-static KEY_PAIR: LazyLock<Ed25519KeyPair> =
-    LazyLock::new(|| Ed25519KeyPair::from_seed_unchecked(&SEED).unwrap());
 
 /// What is left of the input. Past its end it gives zeros.
 pub struct Input<'a>(pub &'a [u8]);
@@ -42,8 +44,20 @@ impl<'a> Input<'a> {
         self.0.split_off(..len).unwrap()
     }
 
+    pub fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+        choices[usize::from(self.byte()) % choices.len()]
+    }
+
+    /// One of `words` as a rule, so that texts mean something, and else any bytes.
+    pub fn word(&mut self, words: &[&'a str]) -> &'a [u8] {
+        match self.byte() {
+            0xf0.. => self.bytes(),
+            index => words[usize::from(index) % words.len()].as_bytes(),
+        }
+    }
+
     pub fn run(&mut self) -> Run {
-        let protocol = Protocol::ALL[usize::from(self.byte()) % Protocol::ALL.len()] as u8;
+        let protocol = self.pick(&Protocol::ALL) as u8;
         Run { signing_seed: SEED, protocol, ..Run::default() }
     }
 
@@ -80,7 +94,7 @@ impl<'a> Input<'a> {
                 hash(&[&[1], &[0; 20], &own])
             }
         });
-        let signature = KEY_PAIR.sign(&[b"bdisk block 1", &root[..]].concat());
-        [&header, signature.as_ref(), &vec![0; 20 * levels], &shard].concat()
+        let signature = SigningKey::from_bytes(&SEED).sign(&[b"bdisk block 1", &root[..]].concat());
+        [&header, &signature.to_bytes()[..], &vec![0; 20 * levels], &shard].concat()
     }
 }
