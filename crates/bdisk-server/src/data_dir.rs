@@ -7,6 +7,7 @@
 //! | `store/` | the database |
 //! | `mark` | how far the database had come at the last acknowledgement |
 //! | `cell` | in place of those three, a note that they are in a shared store |
+//! | `cell.mark` | beside that note, the most that the cell may have aired |
 //! | `admin.ticket`, `listen.ticket` | written at every start |
 //! | `damaged-EPOCH/` | what a repair has replaced, and its report |
 //!
@@ -23,13 +24,16 @@ use std::path::{Path, PathBuf};
 use bdisk_wire::Blob;
 use bdisk_wire::uplink::Point;
 
-use crate::Error;
 use crate::keyring::Keyring;
 use crate::store::embedded::Files;
+use crate::store::mark::{self, Found};
+use crate::store::postgres::Aired;
 use crate::store::{Embedded, Stored};
+use crate::{Error, StoreUrl};
 
 const KEYRING: &str = "keyring.toml";
 const CELL: &str = "cell";
+const CELL_MARK: &str = "cell.mark";
 const STORE: &str = "store";
 const MARK: &str = "mark";
 const REPAIRING: &str = "repairing";
@@ -109,6 +113,27 @@ impl DataDir {
         let path = self.path.join(CELL);
         let note = "The database of these tickets is in PostgreSQL. Serve it with --store.\n";
         fs::write(&path, note).map_err(Error::cannot("write", &path))
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(crate) fn cell_mark(&self) -> PathBuf {
+        self.path.join(CELL_MARK)
+    }
+
+    pub(crate) fn read_cell_mark(&self) -> Result<Found<Aired>, Error> {
+        mark::read(&self.cell_mark()).map_err(|cause| Error::in_store(&self.path, &cause))
+    }
+
+    /// The refusal of a store that has nothing of this cell's database.
+    pub(crate) fn other_database(&self, url: &StoreUrl) -> Error {
+        self.damaged(&format!(
+            "belongs to a cell of a database that {url} does not hold; check --store, or put a backup there with \
+             `bdisk restore`. To give that database up, remove {}",
+            self.cell_mark().display()
+        ))
     }
 
     /// A forgotten `--store` must not put an empty database on the air in a cell's place.

@@ -1,5 +1,6 @@
 //! Opening the store, and the thread that does the engine's errands there, one at a time.
 
+mod mark;
 mod postgres;
 
 use std::io;
@@ -49,8 +50,7 @@ pub(crate) fn open(config: &Config, dir: &DataDir, cell: Cell) -> Result<Opened,
     let Config { protocol, log_bytes, .. } = *config;
     let alarm = Alarm::new(&url);
     let membership = Membership { url, cell, peer_address, protocol, log_bytes, alarm };
-    let (keeper, roster, run, snapshot) = SharedKeeper::open(membership)?;
-    dir.mark_as_cell()?;
+    let (keeper, roster, run, snapshot) = SharedKeeper::open(membership, dir)?;
     let core = Core::follower(clock::now(), &run, config.schedule.clone(), snapshot);
     Ok(Opened { core, epoch: run.epoch, roster, keeper: Keeper::Shared(Box::new(keeper)) })
 }

@@ -6,15 +6,18 @@ use std::{io, thread};
 
 use bdisk_wire::Position;
 use bdisk_wire::block::Run;
+use bdisk_wire::uplink::Point;
 use crossbeam_channel as channel;
 
+use super::mark::CellMark;
 use super::{Errand, Errands};
 use crate::Error;
 use crate::core::{Finding, Snapshot};
+use crate::data_dir::DataDir;
 use crate::engine::{Input, Route};
 use crate::keyring::{Keyring, Roster};
 use crate::shared::{Shared, Snapshots};
-use crate::store::postgres::{self, Member, Membership, Term};
+use crate::store::postgres::{self, Lost, Member, Membership, Term};
 use crate::store::{Batch, Look, Store, Tail};
 
 const PAUSE_BEFORE_JOINING: Duration = Duration::from_millis(200);
@@ -26,14 +29,13 @@ const COURTESY: Duration = Duration::from_millis(500);
 /// A cell that had its groups most likely finds them held by its own last session.
 const GROUPS_HELD: &str = "PostgreSQL has not yet ended this cell's last session, or a cell that started \
     meanwhile has its addresses; pg_locks shows who holds the advisory locks";
-const LOST_COMMITS: &str = "has lost commits that were acknowledged, as a failover without synchronous commit \
-    does; stop every cell, and restore a backup of it to begin a new epoch";
 
 pub(crate) struct SharedKeeper {
     membership: Membership,
     member: Option<Member>,
     /// The last term that the core was told of.
     term: Term,
+    mark: CellMark,
     signing_seed: [u8; 32],
     roster_version: u64,
     next_bid: Instant,
@@ -54,8 +56,10 @@ enum Bid {
 enum Trouble {
     /// Another connection may do better.
     Passing(io::Error),
-    /// What the store holds is not what this server has aired.
-    Lasting(&'static str),
+    /// A write is stalled, and nothing is current until it has ended.
+    Stalled,
+    /// The server must stop, as when the store does not hold what it has aired.
+    Lasting(String),
 }
 
 impl From<io::Error> for Trouble {
@@ -66,7 +70,10 @@ impl From<io::Error> for Trouble {
 
 impl SharedKeeper {
     /// Joins a database, which is made if need be, and returns all that a server starts from.
-    pub(crate) fn open(membership: Membership) -> Result<(Self, Roster, Run, Snapshot), Error> {
+    pub(crate) fn open(
+        membership: Membership,
+        dir: &DataDir,
+    ) -> Result<(Self, Roster, Run, Snapshot), Error> {
         let url = membership.url.clone();
         if url.is_exposed() {
             tracing::warn!(
@@ -74,26 +81,30 @@ impl SharedKeeper {
                  add sslmode=verify-full&sslrootcert=FILE to its URL"
             );
         }
+        let last_run = CellMark::audit(dir, &url)?;
         let keyring = Keyring::generate()?.to_toml();
         let open = || {
             let (epoch, rows) = (bdisk_net::wall_micros(), std::iter::empty());
             postgres::create(&url, &keyring, epoch, Default::default(), rows)?;
             let member = join_at_start(&membership)?;
             let (roster, number) = (member.roster()?, member.next_run()?);
-            let (term, snapshot) = load(&membership, &member)?;
-            let keeper = Self {
-                membership,
-                member: Some(member),
-                term,
-                signing_seed: roster.keyring.signing_seed.0,
-                roster_version: roster.version,
-                next_bid: Instant::now(),
-                vacant_since: None,
-            };
-            let run = keeper.run(number);
-            Ok((keeper, roster, run, snapshot))
+            io::Result::Ok((load(&membership, &member)?, member, roster, number))
         };
-        open().map_err(|cause| Error::at_store(&url, &cause))
+        let ((term, snapshot), member, roster, number) =
+            open().map_err(|cause| Error::at_store(&url, &cause))?;
+        let database = postgres::database_id(&roster.keyring);
+        let keeper = Self {
+            membership,
+            member: Some(member),
+            mark: CellMark::open(dir, last_run, database, &term, snapshot.last)?,
+            term,
+            signing_seed: roster.keyring.signing_seed.0,
+            roster_version: roster.version,
+            next_bid: Instant::now(),
+            vacant_since: None,
+        };
+        let run = keeper.run(number);
+        Ok((keeper, roster, run, snapshot))
     }
 
     /// Where commits go while the core follows.
@@ -150,7 +161,8 @@ impl SharedKeeper {
         match written.and_then(|()| member.check_health()) {
             Ok(()) => {
                 self.member = Some(member);
-                Input::Stored(batch)
+                let marked = self.mark.advance(&self.term.lineage, [batch.last]);
+                marked.map_or_else(Input::Abandon, |()| Input::Stored(batch))
             }
             Err(cause) => {
                 tracing::warn!("giving up the lead: {cause}");
@@ -162,14 +174,12 @@ impl SharedKeeper {
 
     /// Tries a look until it has a result; `None` if the engine ends first.
     fn persist(&mut self, look: Look, errands: &Errands, shared: &Weak<Shared>) -> Option<Input> {
-        let url = self.membership.url.clone();
         while !errands.is_closed() {
             let was_connected = self.member.is_some();
             match self.look(look, shared) {
                 Ok(finding) => return Some(Input::Found(Box::new(finding), self.route())),
-                Err(Trouble::Lasting(cause)) => {
-                    return Some(Input::Abandon(format!("the store {url} {cause}")));
-                }
+                Err(Trouble::Lasting(cause)) => return Some(Input::Abandon(cause)),
+                Err(Trouble::Stalled) => thread::sleep(BID_INTERVAL),
                 Err(Trouble::Passing(cause)) if was_connected => {
                     tracing::debug!("lost the connection to the store: {cause}");
                 }
@@ -188,13 +198,14 @@ impl SharedKeeper {
     fn look(&mut self, look: Look, shared: &Weak<Shared>) -> Result<Finding, Trouble> {
         let mut member = self.member.take().map_or_else(|| Member::join(&self.membership), Ok)?;
         let news = member.read(look)?;
-        self.check_epoch(&news.term)?;
+        self.check_history(&member, &news.term, news.last, &news.lost)?;
         self.share_roster(&member, shared)?;
         member.check_health()?;
+        if member.is_write_stalled(&news)? {
+            self.member = Some(member);
+            return Err(Trouble::Stalled);
+        }
         let bid = match &news.tail {
-            Some(tail) if tail.last.position < look.after => {
-                return Err(Trouble::Lasting(LOST_COMMITS));
-            }
             Some(tail) => self.bid(&member, tail.reaches_end(look))?,
             None => Bid::Lost,
         };
@@ -221,18 +232,42 @@ impl SharedKeeper {
                 );
                 let number = member.next_run()?;
                 let (term, snapshot) = load(&self.membership, &member)?;
-                self.check_epoch(&term)?;
+                self.check_history(&member, &term, snapshot.last, &[])?;
                 self.term = term;
                 Finding::Reload(self.run(number), snapshot)
             }
         };
+        let marked = match &finding {
+            Finding::Tail(tail) | Finding::NewLeader(_, tail) | Finding::Lead { tail, .. } => {
+                let points = tail.commits.iter().map(|commit| commit.receipt.point);
+                self.mark.advance(&self.term.lineage, points)
+            }
+            Finding::Reload(_, snapshot) => self.mark.advance(&self.term.lineage, [snapshot.last]),
+        };
         self.member = Some(member);
-        Ok(finding)
+        marked.map(|()| finding).map_err(Trouble::Lasting)
     }
 
-    fn check_epoch(&self, term: &Term) -> Result<(), Trouble> {
-        let replaced = Trouble::Lasting("now holds another database or epoch; restart the server");
-        if term.epoch == self.term.epoch { Ok(()) } else { Err(replaced) }
+    /// Fails unless a store in `term` and at `last` has all that this cell has aired, and no other cell misses any.
+    fn check_history(
+        &self,
+        member: &Member,
+        term: &Term,
+        last: Point,
+        reported: &[Lost],
+    ) -> Result<(), Trouble> {
+        let url = &self.membership.url;
+        if term.epoch != self.term.epoch {
+            let cause =
+                format!("the store {url} now holds another database or epoch; restart the server");
+            return Err(Trouble::Lasting(cause));
+        }
+        let missing = self.mark.missing_from(term, last);
+        missing.inspect(|&lost| member.report(lost, term.epoch));
+        match Lost::together(reported.iter().copied().chain(missing)) {
+            Some(lost) => Err(Trouble::Lasting(self.mark.refusal(url, lost))),
+            None => Ok(()),
+        }
     }
 
     fn bid(&mut self, member: &Member, has_whole_log: bool) -> io::Result<Bid> {
@@ -253,8 +288,11 @@ impl SharedKeeper {
     }
 
     /// The last leader may have written until the new term began, so the log is read after that.
-    fn take_over(&mut self, member: &Member, look: Look) -> io::Result<Finding> {
+    fn take_over(&mut self, member: &Member, look: Look) -> Result<Finding, Trouble> {
         let (number, books) = member.start()?;
+        // A leader makes no looks. From here on, a repair or a report of a loss ends its term.
+        let news = member.read(Look { bytes: 0, ..look })?;
+        self.check_history(member, &news.term, news.last, &news.lost)?;
         let mut commits = Vec::new();
         while let after = Position(look.after.0 + commits.len() as u64)
             && after < books.last.position

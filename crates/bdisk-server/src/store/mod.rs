@@ -2,7 +2,9 @@
 
 #[cfg(test)]
 mod contract;
+mod disk;
 pub(crate) mod embedded;
+pub(crate) mod mark;
 pub(crate) mod postgres;
 
 use std::io;

@@ -15,9 +15,18 @@ fn psql(url: &str, statement: &str) {
 
 /// The URL of an empty database.
 fn database() -> String {
+    database_from("template1")
+}
+
+/// The URL of a copy of the database at `url`, which no server may be using.
+fn copy_of(url: &str) -> String {
+    database_from(url.split_once('?').unwrap().0.rsplit_once('/').unwrap().1)
+}
+
+fn database_from(template: &str) -> String {
     let url = std::env::var("BDISK_TEST_STORE").expect("tools/postgres-test sets it");
     let name = format!("test_{}", fastrand::u64(..));
-    psql(&url, &format!("create database {name}"));
+    psql(&url, &format!("create database {name} template {template}"));
     url.replace("/postgres?", &format!("/{name}?"))
 }
 
@@ -154,7 +163,7 @@ fn a_follower_whose_air_is_hours_behind_takes_over() {
     let value = "v".repeat(100_000);
     (0..5).for_each(|_| leader.put(&["large", &value]));
     leader.put(&["last", "1"]);
-    assert!(slow.status()["commits_behind"].as_u64().unwrap() > 0);
+    until(|| slow.status()["commits_behind"].as_u64().unwrap() > 0);
     leader.stop("KILL");
     until(|| slow.run(&["status", "--json"]).stdout.contains(r#""leading":true"#));
     assert_eq!((&slow.status()["keys"], &slow.status()["reloads"]), (&json!(2), &json!(1)));
@@ -210,6 +219,69 @@ fn a_server_stops_when_its_store_has_lost_what_it_aired() {
     psql(&url, "update bdisk.state set last_position = 0, term = 0");
     cell.server().logs("has lost commits that were acknowledged");
     assert_eq!(cell.stop("0").status, Some(1));
+    cell.run(&cell.serve_args(&["--store", &url])).refused(&["has lost commits", "bdisk repair"]);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_killed_cell_refuses_a_store_on_another_branch_and_stops_its_cells_until_the_repair() {
+    let url = database();
+    let [mut witness] = cells(&url, &[]);
+    witness.put(&["kept", "1"]);
+    witness.stop("TERM");
+    let branch = copy_of(&url);
+    witness.serve(&["--store", &url]);
+    (0..2).for_each(|_| witness.put(&["lost", "1"]));
+    witness.stop("KILL");
+    let mut others = [(); 2].map(|()| Cell::start_with(&["--store", &branch]));
+    (0..5).for_each(|_| others[0].put(&["later", "1"]));
+
+    let refuses = |cell: &Cell| {
+        let remedy = "bdisk repair --data bdisk-data --store URL";
+        cell.run(&cell.serve_args(&["--store", &branch])).refused(&["up to report 3", remedy]);
+    };
+    refuses(&witness);
+    for other in &mut others {
+        other.server().logs("has lost commits");
+        assert_eq!(other.stop("0").status, Some(1));
+        refuses(other);
+    }
+
+    let repair = ["repair", "--data", "bdisk-data", "--store", &branch, "--json"];
+    let outcome = others[1].run(&repair).rows().remove(0);
+    assert_eq!(outcome["lost"], json!([{ "kind": "reports", "first": 2, "last": 3 }]));
+    assert_eq!((&outcome["keys"], &outcome["report"]), (&json!(2), &json!(6)));
+    assert_eq!(witness.run(&repair).rows()[0]["repaired"], false);
+    witness.serve(&["--store", &branch]);
+    witness.put(&["new", "1"]);
+    assert_eq!(
+        (get(&witness, "later"), &witness.status()["epoch"]),
+        (json!("1"), &outcome["epoch"])
+    );
+
+    witness.stop("TERM");
+    witness.run(&witness.serve_args(&["--store", &url])).refused(&["has lost commits"]);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_cell_refuses_a_store_without_its_database_and_a_damaged_mark() {
+    let (url, empty) = (database(), database());
+    let [mut cell] = cells(&url, &[]);
+    cell.put(&["a", "1"]);
+    cell.stop("TERM");
+    let serve = |url| cell.run(&cell.serve_args(&["--store", url]));
+    serve(&empty).refused(&["does not hold", "check --store"]);
+    let stranger = Cell::start_with(&["--store", &empty]);
+    serve(&empty).refused(&["does not hold"]);
+    stranger.put(&["b", "1"]);
+
+    fs::write(cell.path("bdisk-data/cell.mark"), "damage").unwrap();
+    serve(&url).refused(&["cell.mark is damaged", "bdisk repair"]);
+    let repair = cell.run(&["repair", "--data", "bdisk-data", "--store", &url]);
+    assert!(repair.text().contains("if there were commits after report 1"));
+    cell.serve(&["--store", &url]);
+    assert_eq!(get(&cell, "a"), "1");
 }
 
 #[test]

@@ -14,10 +14,8 @@
 //! fjall takes any damage to a journal for a torn write, cuts the file there and opens. So it gets to see a store only
 //! after a [`Survey`] has found it whole.
 
-mod disk;
 mod journal;
 mod loss;
-mod mark;
 mod salvage;
 mod survey;
 mod tables;
@@ -36,9 +34,9 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 pub use self::loss::Loss;
-use self::mark::{Mark, MarkFile};
 pub(crate) use self::salvage::salvage;
 pub(crate) use self::survey::Survey;
+use super::mark::{self, MarkFile};
 use super::{Batch, Books, RECEIPTS_KEPT, Receipt, Rows, RunNumber, Store, Stored, decode};
 
 const ROW: &[u8] = b"k";
@@ -72,6 +70,20 @@ struct Count {
     has_mark: bool,
 }
 
+/// How far the store had come at the last acknowledgement.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Mark {
+    pub(super) epoch: u64,
+    pub(super) last: Point,
+    /// Batches are counted because one that holds only records leaves `last` as it is.
+    pub(super) batches: u64,
+}
+
+impl mark::Content for Mark {
+    const MAGIC: &[u8] = b"bdisk mark\n";
+    const BODY_BYTES: usize = 120;
+}
+
 /// Where a store is.
 pub(crate) struct Files {
     /// The directory of fjall.
@@ -86,7 +98,7 @@ pub(crate) struct Embedded {
     number: Mutex<Option<RunNumber>>,
     batches: Mutex<u64>,
     /// `None` while the store is made.
-    mark: Option<MarkFile>,
+    mark: Option<MarkFile<Mark>>,
 }
 
 impl Embedded {
@@ -106,10 +118,11 @@ impl Embedded {
         }
         // It fails too without this file, which holds nothing.
         File::options().append(true).create(true).open(files.store.join("lock"))?;
-        Self::open_unchecked(&files.store, Some(MarkFile::open(&files.mark, epoch)?))
+        let mark = MarkFile::open(&files.mark, &Mark { epoch, ..Mark::default() })?;
+        Self::open_unchecked(&files.store, Some(mark))
     }
 
-    fn open_unchecked(path: &Path, mark: Option<MarkFile>) -> io::Result<Self> {
+    fn open_unchecked(path: &Path, mark: Option<MarkFile<Mark>>) -> io::Result<Self> {
         let database = Database::builder(path)
             .cache_size(CACHE_BYTES)
             .max_journaling_size(JOURNAL_BYTES)
@@ -159,7 +172,7 @@ impl Embedded {
         let batches = self.count(&mut batch);
         batch.durability(Some(PersistMode::SyncData)).commit().map_err(plain)?;
         let mark = Mark { epoch: meta.number.epoch, last: meta.last, batches };
-        self.mark.as_ref().map_or(Ok(()), |file| file.write(mark))
+        self.mark.as_ref().map_or(Ok(()), |file| file.write(&mark))
     }
 
     fn meta(&self, snapshot: &fjall::Snapshot) -> io::Result<Meta> {

@@ -11,10 +11,10 @@ use std::path::{Path, PathBuf};
 use bdisk_wire::uplink::Point;
 
 use super::journal::{self, Piece};
-use super::mark::{Found, Mark};
 use super::tables::{self, Gap};
-use super::{COUNT, Count, Files, Loss, META, Meta, RECEIPT, ROW, disk};
-use crate::store::decode;
+use super::{COUNT, Count, Files, Loss, META, Mark, Meta, RECEIPT, ROW};
+use crate::store::mark::{self, Found};
+use crate::store::{decode, disk};
 
 /// fjall keeps the settings of keyspaces in keyspace 0, and numbers the others from 1.
 const SETTINGS: &str = "keyspaces/0";
@@ -90,7 +90,7 @@ impl Survey {
     }
 
     pub(super) fn visiting(files: &Files, visitor: Option<Visitor<'_>>) -> io::Result<Self> {
-        let mark = Mark::read(&files.mark)?;
+        let mark = mark::read(&files.mark)?;
         let mut surveyor = Surveyor {
             files,
             visitor,
@@ -280,7 +280,7 @@ impl Surveyor<'_, '_> {
         !tails.is_empty()
     }
 
-    fn finish(mut self, mark: Found, has_journal: bool) -> Survey {
+    fn finish(mut self, mark: Found<Mark>, has_journal: bool) -> Survey {
         let (files, reached) = (self.files, self.reached);
         if self.journals_have_all {
             self.found.losses.clear();

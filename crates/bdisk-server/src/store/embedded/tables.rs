@@ -13,7 +13,7 @@ use lsm_tree::table::{Block, DataBlock};
 use lsm_tree::{CompressionType, InternalValue, Slice};
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::disk;
+use crate::store::disk;
 
 /// A table that the keyspace should have.
 pub(super) struct Listed {

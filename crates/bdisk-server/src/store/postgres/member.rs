@@ -7,12 +7,14 @@ use std::time::{Duration, Instant};
 use bdisk_net::Cell;
 use bdisk_txn::Protocol;
 use bdisk_wire::Timestamp;
+use bdisk_wire::uplink::Point;
 use parking_lot::Mutex;
 use ring::digest::{SHA256, digest};
 use tokio_postgres::Statement;
 
 use super::health::{self, Alarm, NO_STANDBY};
 use super::leading::Lead;
+use super::loss::{Lost, REPORTED};
 use super::session::Session;
 use super::{LEADER_LOCK, StoreUrl, Term, point, roster, schema, signed, standby, unsigned};
 use crate::keyring::Roster;
@@ -22,6 +24,9 @@ use crate::store::{Accepted, Look, Tail, decode};
 pub(super) const PATIENCE: Duration = Duration::from_secs(3);
 /// How often a member asks whether PostgreSQL is fit to take commits.
 const CHECKUP_INTERVAL: Duration = Duration::from_secs(1);
+/// How long a write may be under way before followers wait for its end.
+const WRITE_TIME: Duration = Duration::from_millis(200);
+const NO_WRITER: &str = "0";
 
 /// One statement sees one moment. `$2` is how many bytes to take beyond the first entry; below zero, not even that.
 const READ: &str = "
@@ -31,7 +36,7 @@ const READ: &str = "
         ) as next
         where next.end_byte <= first.end_byte + $2 order by follows
     ) as entries, (select value from bdisk.records where name = 't') as lineage,
-    current_setting('synchronous_standby_names') <> '' as has_standbys
+    current_setting('synchronous_standby_names') <> '' as has_standbys, state.xmax::text as writer
     from bdisk.state cross join bdisk.roster left join bdisk.log as first on first.follows = $1";
 
 /// What a server joins a database as.
@@ -51,6 +56,11 @@ pub(crate) struct Membership {
 /// What a look at the store found.
 pub(crate) struct News {
     pub(crate) term: Term,
+    pub(crate) last: Point,
+    /// What cells have reported to be missing.
+    pub(crate) lost: Vec<Lost>,
+    /// The transaction that has last tried to change this state.
+    writer: String,
     /// `None` if the log no longer reaches back to where the look began.
     pub(crate) tail: Option<Tail>,
 }
@@ -65,6 +75,8 @@ pub(crate) struct Member {
     pub(super) roster_version: Mutex<u64>,
     pub(super) session: Session,
     checkup: Option<Checkup>,
+    /// The writer of the last look, and when it was first seen.
+    writer: (String, Instant),
 }
 
 #[derive(Clone, Copy)]
@@ -99,13 +111,15 @@ impl Member {
         roster::enrol(&session, &membership.cell)?;
         let listen = format!("listen bdisk; listen {}", standby::CHANNEL);
         session.ask(session.client.batch_execute(&listen))?;
+        let read = format!("select *, {REPORTED} from ({READ}) as news");
         Ok(Self {
             membership: membership.clone(),
-            read: session.ask(session.client.prepare(READ))?,
+            read: session.ask(session.client.prepare(&read))?,
             lead: Mutex::new(None),
             roster_version: Mutex::new(0),
             session,
             checkup: None,
+            writer: (NO_WRITER.into(), Instant::now()),
         })
     }
 
@@ -162,8 +176,32 @@ impl Member {
         }
         Ok(News {
             term: Term::of(&row)?,
+            last: tail.last,
+            lost: Lost::reported(&row)?,
+            writer: row.get("writer"),
             tail: (row.get("is_kept") || look.after >= tail.last.position).then_some(tail),
         })
+    }
+
+    /// Whether a write has been under way for long, as one is that waits for a standby. Its agent may have given up,
+    /// and must not then be shown a database without it.
+    pub(crate) fn is_write_stalled(&mut self, news: &News) -> io::Result<bool> {
+        if news.writer != self.writer.0 {
+            self.writer = (news.writer.clone(), Instant::now());
+        }
+        if news.writer == NO_WRITER || self.writer.1.elapsed() < WRITE_TIME {
+            return Ok(false);
+        }
+        // If it has committed since the look, that look is out of date too.
+        let is_running = "
+            select exists (select from pg_locks where transactionid::text = $1)
+                or exists (select from bdisk.state where xmax::text <> $1)";
+        self.session.ask(self.session.client.query_one_scalar(is_running, &[&news.writer]))
+    }
+
+    /// Makes every cell of the store's present `epoch` stop.
+    pub(crate) fn report(&self, lost: Lost, epoch: u64) {
+        lost.report(&self.session, epoch);
     }
 
     /// Takes the lead if nobody has it. A term begins with [`Store::start`](crate::store::Store::start).

@@ -6,6 +6,7 @@
 mod health;
 mod leading;
 mod libpq;
+mod loss;
 mod member;
 mod pooler;
 mod roster;
@@ -25,6 +26,7 @@ use tokio_postgres::Row;
 
 pub(crate) use self::health::Alarm;
 pub use self::libpq::StoreUrl;
+pub(crate) use self::loss::{Aired, Audit, Lost, database_id};
 pub(crate) use self::member::{Member, Membership};
 pub(crate) use self::roster::change_keyring;
 pub(crate) use self::schema::create;

@@ -55,7 +55,7 @@ pub(crate) fn create(
 }
 
 /// Whether there is a database. One of another version is an error.
-fn exists(session: &Session) -> io::Result<bool> {
+pub(super) fn exists(session: &Session) -> io::Result<bool> {
     let query = "select to_regclass('bdisk.format') is not null";
     if !session.ask(session.client.query_one_scalar::<bool, _>(query, &[]))? {
         return Ok(false);

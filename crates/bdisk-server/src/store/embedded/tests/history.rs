@@ -13,8 +13,8 @@ use crate::Error;
 use crate::data_dir::DataDir;
 use crate::store::contract::batch;
 use crate::store::embedded::journal::{Piece, pieces};
-use crate::store::embedded::{Embedded, Loss, META, Meta, RECEIPT, ROW, disk};
-use crate::store::{Batch, Lineage, Record, Store, Stored};
+use crate::store::embedded::{Embedded, Loss, META, Meta, RECEIPT, ROW};
+use crate::store::{Batch, Lineage, Record, Store, Stored, disk};
 
 type Writes = Vec<(Vec<u8>, Option<Vec<u8>>)>;
 pub(super) type Values = BTreeMap<Vec<u8>, Vec<u8>>;
