@@ -14,7 +14,7 @@ use crate::data_dir::DataDir;
 use crate::store::contract::batch;
 use crate::store::embedded::journal::{Piece, pieces};
 use crate::store::embedded::{Embedded, Loss, META, Meta, RECEIPT, ROW};
-use crate::store::{Batch, Lineage, Record, Store, Stored, disk};
+use crate::store::{Batch, Record, RunNumber, Store, Stored, disk};
 
 type Writes = Vec<(Vec<u8>, Option<Vec<u8>>)>;
 pub(super) type Values = BTreeMap<Vec<u8>, Vec<u8>>;
@@ -27,7 +27,7 @@ pub(super) const JOURNAL: &str = "store/0.jnl";
 pub(super) struct History {
     pub(super) dir: TempDir,
     pub(super) store: Embedded,
-    pub(super) lineage: Lineage,
+    pub(super) number: RunNumber,
     pub(super) last: Point,
     pub(super) commits: Vec<Writes>,
     /// Whether it writes as bdisk 0.1.0 did.
@@ -39,23 +39,23 @@ impl History {
     pub(super) fn new(seed: u64) -> Self {
         let dir = tempfile::tempdir().unwrap();
         let store = open(dir.path()).unwrap();
-        let (lineage, last) = (store.start().unwrap().0, Point::default());
+        let (number, last) = (store.start().unwrap().0, Point::default());
         let random = Rng::with_seed(seed);
-        Self { dir, store, lineage, last, commits: Vec::new(), is_old: false, random }
+        Self { dir, store, number, last, commits: Vec::new(), is_old: false, random }
     }
 
     /// One with no mark, and no count in its batches.
     pub(super) fn old(seed: u64) -> Self {
-        let Self { dir, store, lineage, last, commits, random, .. } = Self::new(seed);
+        let Self { dir, store, number, last, commits, random, .. } = Self::new(seed);
         drop(store);
         fs::remove_file(dir.path().join("mark")).unwrap();
         fs::remove_dir_all(dir.path().join("store")).unwrap();
         let store = Embedded::open_unchecked(&dir.path().join("store"), None).unwrap();
-        for run in [0, lineage.run] {
-            let meta = Meta { lineage: Lineage { run, ..lineage }, last };
+        for run in [0, number.run] {
+            let meta = Meta { number: RunNumber { run, ..number }, last };
             store.keyspace.insert(META, encode(&meta)).unwrap();
         }
-        Self { dir, store, lineage, last, commits, is_old: true, random }
+        Self { dir, store, number, last, commits, is_old: true, random }
     }
 
     /// Writes batches of a commit each, with deletions, and values that span sectors or are compressed.
@@ -100,7 +100,7 @@ impl History {
         }
         let slot = (last.position.0 as u32).to_be_bytes();
         batch.insert(keyspace, [RECEIPT, &slot].concat(), encode(&commits[0].receipt));
-        batch.insert(keyspace, META, encode(&Meta { lineage: self.lineage, last: *last }));
+        batch.insert(keyspace, META, encode(&Meta { number: self.number, last: *last }));
         batch.commit().unwrap();
     }
 

@@ -57,7 +57,7 @@ fn served_or_repaired(history: &History, image: &Image, case: &str) -> Option<Ou
     let mut damaged = image_of(directory_with(image).path());
     damaged.retain(|name, _| name.starts_with("store") || name == Path::new("mark"));
     assert!(damaged.iter().all(|(name, bytes)| saved[name] == *bytes), "{case}: not saved");
-    assert!(outcome.epoch > history.lineage.epoch, "{case}");
+    assert!(outcome.epoch > history.number.epoch, "{case}");
 
     let (kept, expected) = (values_of(&open(dir.path()).unwrap()), history.values(&outcome.lost));
     for key in kept.keys().chain(expected.keys()).filter(|&key| kept.get(key) != expected.get(key))
