@@ -160,13 +160,15 @@ fn a_follower_whose_air_is_hours_behind_takes_over() {
     let url = database();
     let mut leader = Cell::start_with(&["--store", &url]);
     let slow = Cell::start_with(&["--store", &url, "--rate", "1kbit"]);
-    let value = "v".repeat(100_000);
-    (0..5).for_each(|_| leader.put(&["large", &value]));
+    // Large values would leave after their reports. Keys cannot, and so fill the air.
+    let keys: Vec<_> = (0..500).map(|n| format!("{n:k<200}")).collect();
+    let words: Vec<_> = keys.iter().flat_map(|key| [key, "1"]).collect();
+    (0..5).for_each(|_| leader.put(&words));
     leader.put(&["last", "1"]);
     until(|| slow.status()["commits_behind"].as_u64().unwrap() > 0);
     leader.stop("KILL");
     until(|| slow.run(&["status", "--json"]).stdout.contains(r#""leading":true"#));
-    assert_eq!((&slow.status()["keys"], &slow.status()["reloads"]), (&json!(2), &json!(1)));
+    assert_eq!((&slow.status()["keys"], &slow.status()["reloads"]), (&json!(501), &json!(1)));
 }
 
 #[test]
