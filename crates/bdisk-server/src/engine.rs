@@ -91,6 +91,8 @@ pub(crate) struct Engine {
     standing: watch::Sender<Standing>,
     /// Started for the first job of a run.
     workers: Option<Workers>,
+    /// How far the clock had been set forward when the core was last told the time.
+    clock_ahead: Duration,
     stop_by: Option<Time>,
     store_error: Option<String>,
     send_error: Option<String>,
@@ -110,6 +112,7 @@ impl Engine {
             inbox,
             errands,
             workers: None,
+            clock_ahead: clock::read().1,
             stop_by: None,
             store_error: None,
             send_error: None,
@@ -130,7 +133,7 @@ impl Engine {
     pub(crate) fn run(mut self) -> Result<(), Error> {
         let inbox = self.inbox.clone();
         loop {
-            let now = clock::now();
+            let now = self.now();
             let batch = self.core.poll_batch(now).map(Errand::Write);
             if let Some(errand) = batch.or_else(|| self.core.poll_look(now).map(Errand::Look)) {
                 self.errands.send(errand).or(Err(Error::crashed()))?;
@@ -149,6 +152,12 @@ impl Engine {
                 self.handle(input)?;
             }
         }
+    }
+
+    fn now(&mut self) -> Time {
+        let (now, ahead) = clock::read();
+        self.core.clock_was_set_forward(ahead - std::mem::replace(&mut self.clock_ahead, ahead));
+        now
     }
 
     fn start_jobs(&mut self) -> Result<(), Error> {
@@ -189,11 +198,14 @@ impl Engine {
     }
 
     fn handle(&mut self, input: Input) -> Result<(), Error> {
-        let now = clock::now();
+        let now = self.now();
         // Whoever asked through a oneshot channel may have left since.
         match input {
-            // It may be the second sending of one that was applied, so it cannot be told that it was not.
-            Input::Commit(asker, _) if asker.is_revoked() => drop(asker),
+            Input::Commit(asker, _)
+            | Input::Lock(asker, _)
+            | Input::Pull(asker, _)
+            | Input::Sync(asker)
+                if asker.is_cut_off(self.core.run()) => {}
             Input::Commit(asker, commit) => self.core.commit(now, asker, commit),
             Input::Lock(asker, lock) => self.core.lock(now, asker, lock),
             Input::Release(asker, holder) => {

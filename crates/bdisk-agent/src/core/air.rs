@@ -214,6 +214,7 @@ impl Core {
             }
         }
         self.end_catching_up(now);
+        self.approach_mark();
         if let Some(stamp) = self.source.feed.stamp() {
             let pins = self
                 .txns

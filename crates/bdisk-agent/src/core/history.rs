@@ -17,15 +17,24 @@ use super::{Core, LogEvent};
 use crate::{Error, ErrorKind};
 
 /// A cell that lacks what the agent has may just lag. It does not if it is current as of this long after the agent
-/// came to it. The time allows for the delay of the broadcast.
+/// had that. The time allows for the delay of the broadcast.
 const LAG_ALLOWANCE: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(super) struct History {
     pub(super) epoch: Option<u64>,
     pub(super) lineage: Option<Lineage>,
-    /// Until the run is known to continue the history: when the agent came to it, and how far its replica was.
-    unconfirmed: Option<(Time, Position)>,
+    /// Until the run is known to continue the history.
+    unconfirmed: Option<Arrival>,
+}
+
+/// How an agent stood when it came to a run.
+#[derive(Clone, Copy)]
+struct Arrival {
+    /// How far its replica was.
+    position: Position,
+    /// The last commit that it had heard of, which was durable by this time.
+    reached: (Position, Time),
 }
 
 impl History {
@@ -71,7 +80,11 @@ impl Core {
         if self.history.lineage.is_none() && self.source.feed.stamp().is_some() {
             self.start_over(now);
         }
-        self.history.unconfirmed = Some((now, self.source.feed.position()));
+        // An agent that goes from cell to cell and finds its history in none must not wait anew in each.
+        let (earlier, reached) = (self.history.unconfirmed, self.source.uplink.reached());
+        let earlier = earlier.map(|arrival| arrival.reached).filter(|(same, _)| *same == reached);
+        let (position, reached) = (self.source.feed.position(), earlier.unwrap_or((reached, now)));
+        self.history.unconfirmed = Some(Arrival { position, reached });
     }
 
     /// The leader may have changed, and its locks are gone with it.
@@ -88,7 +101,9 @@ impl Core {
         header: &Header,
         messages: &[Message],
     ) -> bool {
-        let Some((since, position)) = self.history.unconfirmed else { return true };
+        let Some(Arrival { position, reached: (_, since) }) = self.history.unconfirmed else {
+            return true;
+        };
         let told = messages.iter().find_map(|message| match message {
             Message::Report(report) => Some((report.lineage.as_ref()?, report.stamp.time)),
             _ => None,
@@ -108,7 +123,7 @@ impl Core {
 
     /// Whether the server that has sent this greeting may be talked to.
     pub(super) fn check_welcome(&mut self, now: Time, welcome: &Welcome) -> bool {
-        let Some((_, position)) = self.history.unconfirmed else { return true };
+        let Some(Arrival { position, .. }) = self.history.unconfirmed else { return true };
         let (is_continued, is_as_far) =
             (self.is_continued_by(&welcome.lineage), welcome.position >= position);
         match (is_continued, is_as_far) {
@@ -148,7 +163,7 @@ impl Core {
         }
         self.watchers.values_mut().for_each(Watcher::leave_history);
         (self.floor, self.source.newest) = (Point::default(), Timestamp::ZERO);
-        self.history.lineage = None;
+        (self.history.lineage, self.history.unconfirmed, self.marked) = (None, None, None);
         self.start_over(now);
     }
 

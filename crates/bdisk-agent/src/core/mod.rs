@@ -84,6 +84,8 @@ pub struct Core {
     clocks_disagree: bool,
     /// Nothing that this handle reads or commits from now on may be before it.
     floor: Point,
+    /// The furthest mark that the replica has yet to reach.
+    marked: Option<Position>,
     txns: BTreeMap<TxnId, Box<Txn>>,
     watchers: BTreeMap<WatchId, Watcher>,
     next_id: u64,
@@ -125,6 +127,7 @@ impl Core {
             clocks_disagree: false,
             log: VecDeque::new(),
             floor: Point::default(),
+            marked: None,
             txns: BTreeMap::new(),
             watchers: BTreeMap::new(),
             next_id: 0,
@@ -149,7 +152,8 @@ impl Core {
     /// Starts a transaction.
     pub fn begin(&mut self, mode: Mode) -> TxnId {
         self.next_id += 1;
-        self.txns.insert(TxnId(self.next_id), Box::new(Txn::new(mode, self.floor, &self.source)));
+        let txn = Txn::new(mode, self.floor, self.marked, &self.source);
+        self.txns.insert(TxnId(self.next_id), Box::new(txn));
         TxnId(self.next_id)
     }
 
@@ -339,17 +343,25 @@ impl Core {
         Error::new(ErrorKind::Timeout, format!("timed out: {}", self.source.advice()))
     }
 
-    /// The present moment of the replica, once that has the handle's own commits.
+    /// The present moment, which is after the handle's own commits.
     pub fn mark(&mut self, now: Time) -> Poll<Result<Mark>> {
         let stamp = ready!(self.source.fresh_stamp(now))?;
         // A later snapshot must have every write before the mark, or such a write is neither seen nor noticed.
-        // Only the reports tell their timestamps, which may be above that of the handle's own last commit.
-        if stamp.position < self.floor.position {
-            return Poll::Pending;
-        }
         self.catch_up();
-        let (epoch, position) = (self.epoch().unwrap_or_default(), stamp.position);
+        self.floor.position = self.floor.position.max(stamp.position);
+        let (epoch, position) = (self.epoch().unwrap_or_default(), self.floor.position);
+        self.marked = Some(position).filter(|_| position > stamp.position);
         Poll::Ready(Ok(Mark { epoch, position, writer: self.history.writer_of(position) }))
+    }
+
+    /// A mark may be ahead of the replica. Only the reports up to it tell which timestamps a snapshot must cover,
+    /// since the handle's own last commit may be dated before them.
+    fn approach_mark(&mut self) {
+        let Some(marked) = self.marked else { return };
+        let position = self.source.feed.position();
+        self.catch_up();
+        self.txns.values_mut().for_each(|txn| txn.reach(position, self.floor.timestamp));
+        self.marked = Some(marked).filter(|_| marked > position);
     }
 
     /// Whether the server has been heard and every mirror is whole.

@@ -1,6 +1,7 @@
 //! The core's side of offline work: between the desk and the driver.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use bdisk_steps::Rows;
 use bdisk_wire::offline::Ask;
@@ -14,6 +15,11 @@ impl<T> Core<T> {
     pub(crate) fn set_lease_rules(&mut self, rules: LeaseRules) {
         self.lease_rules = rules;
         self.leader.iter_mut().for_each(|leader| leader.desk.set_rules(rules));
+    }
+
+    /// The clock has jumped by this much, in no time. Leases must not end early for it.
+    pub fn clock_was_set_forward(&mut self, by: Duration) {
+        self.leader.iter_mut().for_each(|leader| leader.desk.skip_time(by));
     }
 
     /// Queues the request of an offline agent that has shown this ticket.

@@ -35,7 +35,7 @@ const LINGER: Duration = Duration::from_secs(1);
 /// `standing` has not been looked at since the agent was greeted.
 pub(super) async fn run(
     stream: ServerStream,
-    seat: Seat,
+    (seat, run): (Seat, u32),
     shared: &Arc<Shared>,
     mut standing: watch::Receiver<Standing>,
     mut ended: watch::Receiver<bool>,
@@ -49,6 +49,7 @@ pub(super) async fn run(
     let connection = Connection {
         shared,
         account: &seat.account,
+        run,
         answers,
         to_leader: (route != Route::Here).then_some(to_leader),
         requests: permits(REQUESTS_IN_FLIGHT),
@@ -87,6 +88,8 @@ pub(super) async fn run(
 struct Connection<'a> {
     shared: &'a Arc<Shared>,
     account: &'a Arc<Account>,
+    /// The run in which it was greeted.
+    run: u32,
     answers: mpsc::UnboundedSender<Answer>,
     /// `None` if this server leads.
     to_leader: Option<mpsc::UnboundedSender<(Asker, Request)>>,
@@ -233,7 +236,10 @@ impl Connection<'_> {
     }
 
     fn asker(&self, tag: u64) -> Asker {
-        Asker { account: Some(self.account.clone()), ..Asker::new(tag, self.answers.clone()) }
+        Asker {
+            greeted: Some((self.account.clone(), self.run)),
+            ..Asker::new(tag, self.answers.clone())
+        }
     }
 
     fn refuse(&self, asker: Asker, refusal: Refusal) {

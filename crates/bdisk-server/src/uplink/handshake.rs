@@ -18,12 +18,12 @@ const REFUSAL_TIME: Duration = Duration::from_secs(1);
 /// Keeps any setting from overflowing an `Instant`.
 const LONGEST_TIME: Duration = Duration::from_secs(3600);
 
-/// `None` if the peer was refused, or too slow, or went away.
+/// Returns the seat with the run that the peer was told of. `None` if the peer was refused, or too slow, or went away.
 pub(super) async fn greet(
     socket: TcpStream,
     acceptor: &Acceptor,
     shared: &Shared,
-) -> Option<(ServerStream, Seat)> {
+) -> Option<(ServerStream, (Seat, u32))> {
     let deadline = Instant::now() + shared.accounts.limits.handshake_time.min(LONGEST_TIME);
     // A peer that says nothing costs no TLS state.
     timeout_at(deadline, socket.readable()).await.ok()?.ok()?;
@@ -36,7 +36,7 @@ async fn exchange(
     acceptor: &Acceptor,
     shared: &Shared,
     deadline: Instant,
-) -> Option<(ServerStream, Seat)> {
+) -> Option<(ServerStream, (Seat, u32))> {
     let mut stream = timeout_at(deadline, acceptor.accept(socket)).await.ok()?.ok()?;
     let admitted = match timeout_at(deadline, frame::read(&mut stream, uplink::HELLO_BYTES)).await {
         Ok(hello) => admit(hello.ok().flatten(), shared).await,
@@ -46,7 +46,7 @@ async fn exchange(
         }
     };
     let (greeting, seat): (Greeting, _) = match admitted {
-        Ok((welcome, seat)) => (Ok(welcome), Some(seat)),
+        Ok((welcome @ Welcome { run, .. }, seat)) => (Ok(welcome), Some((seat, run))),
         Err(refusal) => (Err(refusal), None),
     };
     frame::write(&mut stream, &bdisk_wire::encode(&greeting)).await.ok()?;

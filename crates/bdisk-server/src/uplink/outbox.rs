@@ -29,17 +29,23 @@ pub(crate) struct Asker {
     /// holds up no other of its ticket.
     pub(super) queued: Option<OwnedSemaphorePermit>,
     pub(super) room: Option<Room>,
-    /// Its ticket, unless the server itself asks.
-    pub(super) account: Option<Arc<Account>>,
+    /// Its ticket and the run in which its connection was greeted, unless the server itself asks.
+    pub(super) greeted: Option<(Arc<Account>, u32)>,
 }
 
 impl Asker {
     pub(super) fn new(tag: u64, answers: mpsc::UnboundedSender<Answer>) -> Self {
-        Self { tag, answers, permits: Vec::new(), queued: None, room: None, account: None }
+        Self { tag, answers, permits: Vec::new(), queued: None, room: None, greeted: None }
     }
 
     pub(crate) fn is_revoked(&self) -> bool {
-        self.account.as_ref().is_some_and(|account| *account.revoked.borrow())
+        self.greeted.as_ref().is_some_and(|(account, _)| *account.revoked.borrow())
+    }
+
+    /// Whether its connection is about to be ended, and so must get no answer. One from another run would name
+    /// commits of a term that the agent has not been told of.
+    pub(crate) fn is_cut_off(&self, run: u32) -> bool {
+        self.is_revoked() || self.greeted.as_ref().is_some_and(|(_, greeted)| *greeted != run)
     }
 
     /// Never waits, whatever the agent does.

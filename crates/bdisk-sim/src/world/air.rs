@@ -55,14 +55,15 @@ impl<T> World<T> {
         }
         let open = || self.verifier.open(&datagram.bytes).expect("the server's datagram verifies");
         node.core.set_wall_clock(clock, clock.shifted(node.wall_lead_us));
+        let dropped = node.core.stats(clock).dropped_old;
         node.core.hear_from(clock, cell, datagram.shard.get_or_init(open));
-        node.note_delay(
-            cell,
-            datagram.header.salt,
-            datagram.signed_at,
-            datagram.header.sent_at,
-            now,
-        );
+        if node.core.cell() == cell && node.core.stats(clock).dropped_old == dropped {
+            let Header { salt, sent_at, .. } = datagram.header;
+            node.note_delay(
+                (salt, datagram.signed_at.minus(sent_at)),
+                now.since(datagram.signed_at),
+            );
+        }
         self.had_input(id);
     }
 }

@@ -188,6 +188,10 @@ impl Disk {
     /// Goes back to a copy that lacks the last `lost` commits. Returns the last run that the copy knows of.
     pub(super) fn roll_back(&mut self, lost: usize) -> u32 {
         let epoch = self.go_back(lost);
+        // No age can be asked to account for a commit that the store itself has lost.
+        for earlier in self.epochs.iter_mut().filter(|e| e.on_the_wire == epoch.on_the_wire) {
+            earlier.commits.iter_mut().skip(epoch.inherited).for_each(|lost| lost.known_at = None);
+        }
         self.epochs.push(epoch);
         self.terms.retain(|&(_, after, _)| after < self.last.position);
         self.terms.last().map_or(0, |&(.., run)| run)

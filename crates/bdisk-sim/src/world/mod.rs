@@ -185,41 +185,22 @@ struct Node {
     lost_last: bool,
     /// How far its wall clock has been set since it started.
     wall_lead_us: i64,
-    /// For each cell, the quickest delivery from the latest clock that was heard there.
-    quickest: BTreeMap<usize, Delivery>,
+    /// The least delay of anything from each clock that it has followed.
+    quickest: BTreeMap<ServerClock, Duration>,
     connection: Option<Connection>,
     connections: u64,
     reconnect_at: Time,
     uplink_bytes: usize,
 }
 
-/// How a message came from a server.
-#[derive(Clone, Copy)]
-struct Delivery {
-    /// The salt of the run, and how far its clock was behind. Either changes what the agent knows of the clock.
-    clock: ([u8; 8], i64),
-    /// The true time at which the latest message on that clock was made.
-    latest: Time,
-    delay: Duration,
-}
+/// One clock of a server: the salt of its run, and how far behind it was set.
+type ServerClock = ([u8; 8], i64);
 
 impl Node {
-    /// A message is here that was made at the true time `made_at`, and says `sent_at`.
-    fn note_delay(&mut self, cell: usize, salt: [u8; 8], made_at: Time, sent_at: Time, now: Time) {
-        if cell != self.core.cell() || self.core.stats(now).server_time_us < sent_at.0 {
-            return;
-        }
-        let new = Delivery {
-            clock: (salt, made_at.minus(sent_at)),
-            latest: made_at,
-            delay: now.since(made_at),
-        };
-        let known = self.quickest.entry(cell).or_insert(new);
-        if known.clock == new.clock {
-            (known.latest, known.delay) = (known.latest.max(made_at), known.delay.min(new.delay));
-        } else if made_at > known.latest {
-            *known = new;
-        }
+    /// The agent has taken a message that was made this long ago.
+    fn note_delay(&mut self, clock: ServerClock, delay: Duration) {
+        let quickest = self.quickest.entry(clock).or_insert(delay);
+        *quickest = delay.min(*quickest);
     }
 
     fn clock(&self, now: Time) -> Time {
@@ -322,15 +303,10 @@ impl<T> World<T> {
         &mut self.agents[id.0].link
     }
 
-    /// The least time that anything has taken from the server's last run to this agent. Its ages cannot include that.
-    /// Of several cells that it was in, this is the slowest's.
+    /// The least time that anything has taken from the server to this agent. Its ages cannot include that.
+    /// Each run, cell and setting of a clock is measured anew, and this is the slowest's.
     pub fn quickest(&self, id: AgentId) -> Duration {
-        self.agents[id.0]
-            .quickest
-            .values()
-            .map(|quickest| quickest.delay)
-            .max()
-            .unwrap_or(Duration::MAX)
+        self.agents[id.0].quickest.values().copied().max().unwrap_or(Duration::MAX)
     }
 
     /// The number of the [`Epoch`] that an agent's replica belongs to; 0 before it has heard of any.

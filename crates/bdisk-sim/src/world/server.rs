@@ -172,6 +172,7 @@ impl<T> World<T> {
     pub fn set_clock_forward(&mut self, by: Duration) {
         let leader = self.leader();
         self.hosts[leader].clock_lag_us -= by.as_micros() as i64;
+        self.hosts[leader].core.iter_mut().for_each(|core| core.clock_was_set_forward(by));
     }
 
     /// Tells a cell's server to take no more commits, and to report and seal the rest.
@@ -195,6 +196,8 @@ impl<T> World<T> {
         if reuse_runs {
             self.runs = runs;
         }
+        // Agents are told apart by their terms, so no cell may air the copy under one that the lost history had.
+        self.next_term();
         self.shared.iter_mut().for_each(|store| store.restore(&self.disk));
     }
 
@@ -244,7 +247,8 @@ impl<T> World<T> {
                     Welcome { key_generation: KEY_GENERATION, key: BROADCAST_KEY, ..welcome };
                 self.send_to_agent(agent, connection, ToAgent::Welcome(now, encode(&welcome)));
             }
-            AtServer::Uplink(agent, connection, ToServer::Request(bytes)) => {
+            AtServer::Uplink(_, _, ToServer::Request(run, _)) if run != core.run() => {}
+            AtServer::Uplink(agent, connection, ToServer::Request(_, bytes)) => {
                 let Tagged { tag, body } = decode(&bytes).expect("the agent's request decodes");
                 self.admit(&mut core, asker(Some((agent, connection)), tag), body);
             }

@@ -15,7 +15,8 @@ const PEER_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(super) enum ToServer {
     Hello,
-    Request(Vec<u8>),
+    /// With the run in which its connection was greeted.
+    Request(u32, Vec<u8>),
 }
 
 pub(super) enum ToAgent {
@@ -29,7 +30,8 @@ pub(super) struct Connection {
     number: u64,
     server: Server,
     asked_at: Time,
-    is_open: bool,
+    /// The server's run, once it has greeted.
+    run: Option<u32>,
     /// Nothing more arrives before these times.
     requests_from: Time,
     replies_from: Time,
@@ -92,7 +94,7 @@ impl<T> World<T> {
         let clock = node.clock(now);
         node.connection.take_if(|connection| {
             connection.server.cell != node.core.cell()
-                || connection.is_open && !node.core.is_connected()
+                || connection.run.is_some() && !node.core.is_connected()
         });
         if node.connection.is_none() && now >= node.reconnect_at && node.core.wants_uplink(clock) {
             self.connect(id);
@@ -106,11 +108,12 @@ impl<T> World<T> {
             }
             let bytes = encode(&request);
             self.agents[id.0].uplink_bytes += bytes.len();
-            self.send_to_server(id, ToServer::Request(bytes));
+            let run = self.agents[id.0].connection.as_ref().and_then(|connection| connection.run);
+            self.send_to_server(id, ToServer::Request(run.expect("it is connected"), bytes));
         }
 
         let node = &mut self.agents[id.0];
-        let is_connecting = node.connection.as_ref().is_some_and(|c| !c.is_open);
+        let is_connecting = node.connection.as_ref().is_some_and(|c| c.run.is_none());
         if let Some(deadline) = node.core.uplink_deadline().filter(|_| !is_connecting) {
             let earliest = if node.connection.is_some() { now } else { node.reconnect_at };
             let at = earliest.max(now + deadline.since(clock));
@@ -129,7 +132,7 @@ impl<T> World<T> {
             number: node.connections,
             server,
             asked_at: node.clock(now),
-            is_open: false,
+            run: None,
             requests_from: now,
             replies_from: now,
         });
@@ -169,10 +172,12 @@ impl<T> World<T> {
         match message {
             ToAgent::Welcome(made_at, bytes) => {
                 let welcome: Welcome = decode(&bytes).expect("the welcome decodes");
-                connection.is_open = true;
+                connection.run = Some(welcome.run);
                 node.core.connected(clock, connection.asked_at, &welcome);
-                let cell = connection.server.cell;
-                node.note_delay(cell, welcome.salt.unwrap_or_default(), made_at, welcome.time, now);
+                if node.core.is_connected() {
+                    let clock = (welcome.salt.unwrap_or_default(), made_at.minus(welcome.time));
+                    node.note_delay(clock, now.since(made_at));
+                }
                 node.reconnect_at = now + RECONNECT_PAUSE.start;
             }
             ToAgent::Reply(bytes) => {

@@ -37,6 +37,8 @@ pub(super) struct Txn {
     mode: Mode,
     /// The handle's floor at the start.
     floor: Point,
+    /// A mark that a snapshot must cover, until the replica is there. No seal reaches the floor meanwhile.
+    awaited_mark: Option<Position>,
     pub(super) validator: Validator,
     /// What it reads at. Unless its mode is `Snapshot`, that is only what a waiting read falls back on.
     snapshot: Option<Snapshot>,
@@ -74,7 +76,12 @@ impl From<Doomed> for Error {
 }
 
 impl Txn {
-    pub(super) fn new(mode: Mode, floor: Point, source: &Source) -> Self {
+    pub(super) fn new(
+        mode: Mode,
+        mut floor: Point,
+        mark: Option<Position>,
+        source: &Source,
+    ) -> Self {
         let options = Options {
             floor: floor.timestamp,
             level: if let Mode::Latest(level) = mode { level } else { Level::Serializable },
@@ -82,9 +89,14 @@ impl Txn {
             may_write: source.config.has_uplink && mode == Mode::Update,
             ..Options::default()
         };
+        let awaited_mark = mark.filter(|_| mode == Mode::Snapshot);
+        if awaited_mark.is_some() {
+            floor.timestamp = Timestamp::MAX;
+        }
         Self {
             mode,
             floor,
+            awaited_mark,
             validator: Validator::new(source.protocol, options),
             snapshot: None,
             waiting_since: Position(0),
@@ -102,6 +114,13 @@ impl Txn {
             waits_for_leases: true,
             call: None,
             failure: None,
+        }
+    }
+
+    /// The replica is at `position`, and no commit so far is dated above `newest`.
+    pub(super) fn reach(&mut self, position: Position, newest: Timestamp) {
+        if self.awaited_mark.take_if(|mark| *mark <= position).is_some() {
+            self.floor.timestamp = newest;
         }
     }
 

@@ -26,10 +26,15 @@ impl Clock {
         self.now
     }
 
-    /// The desk has a turn at every checkpoint, so a longer step is a stall, or the wall clock being set.
+    /// The desk has a turn at every checkpoint, so a longer step is a stall.
     pub(super) fn advance(&mut self, server_time: Time) {
         self.now = self.now + server_time.since(self.read_at).min(2 * CHECKPOINT);
         self.read_at = server_time;
+    }
+
+    /// The server's time has been set forward.
+    pub(super) fn skip(&mut self, step: Duration) {
+        self.read_at = self.read_at + step;
     }
 
     pub(super) fn next_checkpoint(&self) -> Time {

@@ -165,6 +165,10 @@ impl<T> Desk<T> {
         commits
     }
 
+    pub(super) fn skip_time(&mut self, step: Duration) {
+        self.ledger.clock.skip(step);
+    }
+
     /// The time of leases and waits.
     fn now(&self) -> Time {
         self.ledger.clock.now()
