@@ -142,7 +142,7 @@ impl Core {
     }
 
     /// Has a disagreement between the signed time and the host's settled by a round trip, or else warns of it.
-    fn compare_clocks(&mut self, now: Time) {
+    pub(super) fn compare_clocks(&mut self, now: Time) {
         let tolerance = self.source.config.clock_tolerance();
         let skew_us = self.source.clock.disagreement(now, self.wall(now), tolerance);
         let was_disagreeing = std::mem::replace(&mut self.clocks_disagree, skew_us.is_some());

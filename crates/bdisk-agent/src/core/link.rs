@@ -128,6 +128,7 @@ impl Core {
                 self.source.replica.list(row, dependencies);
             }
             self.source.clock.observe(now, page.stamp.time);
+            self.compare_clocks(now);
             self.source.feed.hear_live(page.stamp.position);
             self.take(Message::Page(page));
             self.advance(now);

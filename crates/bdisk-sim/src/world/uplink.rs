@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use bdisk_wire::uplink::Welcome;
+use bdisk_wire::uplink::{Reply, Tagged, Welcome};
 use bdisk_wire::{Time, decode, encode};
 
 use super::server::Server;
@@ -32,6 +32,7 @@ pub(super) struct Connection {
     asked_at: Time,
     /// The server's run, once it has greeted.
     run: Option<u32>,
+    salt: [u8; 8],
     /// Nothing more arrives before these times.
     requests_from: Time,
     replies_from: Time,
@@ -133,6 +134,7 @@ impl<T> World<T> {
             server,
             asked_at: node.clock(now),
             run: None,
+            salt: [0; 8],
             requests_from: now,
             replies_from: now,
         });
@@ -172,7 +174,8 @@ impl<T> World<T> {
         match message {
             ToAgent::Welcome(made_at, bytes) => {
                 let welcome: Welcome = decode(&bytes).expect("the welcome decodes");
-                connection.run = Some(welcome.run);
+                (connection.run, connection.salt) =
+                    (Some(welcome.run), welcome.salt.unwrap_or_default());
                 node.core.connected(clock, connection.asked_at, &welcome);
                 if node.core.is_connected() {
                     let clock = (welcome.salt.unwrap_or_default(), made_at.minus(welcome.time));
@@ -181,7 +184,13 @@ impl<T> World<T> {
                 node.reconnect_at = now + RECONNECT_PAUSE.start;
             }
             ToAgent::Reply(bytes) => {
-                node.core.reply(clock, decode(&bytes).expect("the server's reply decodes"));
+                let reply: Tagged<Reply> = decode(&bytes).expect("the server's reply decodes");
+                if let Reply::Page(page) | Reply::Listed(page, _) = &reply.body {
+                    let (salt, lag_us) =
+                        (connection.salt, self.hosts[connection.server.cell].clock_lag_us);
+                    node.note_delay((salt, lag_us), now.since(page.stamp.time.shifted(lag_us)));
+                }
+                node.core.reply(clock, reply);
             }
             ToAgent::Reset => {
                 node.connection = None;
