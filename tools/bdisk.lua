@@ -1,4 +1,4 @@
--- A Wireshark dissector for the bdisk broadcast, wire version 1. docs/protocol.md specifies the bytes.
+-- A Wireshark dissector for the bdisk broadcast, wire version 1. docs/internals/protocol.md specifies the bytes.
 --
 --   wireshark -X lua_script:tools/bdisk.lua air.pcapng
 --

@@ -202,7 +202,9 @@ fn fault(mut error: EvalAltResult) -> Fault {
             format!("there is no function {call}; is a key absent? get gives () for one")
         }
         EvalAltResult::ErrorFunctionNotFound(call, _) => {
-            format!("there is no function {call}; docs/offline.md lists those that steps have")
+            format!(
+                "there is no function {call}; docs/guides/offline.md lists those that steps have"
+            )
         }
         EvalAltResult::ErrorPropertyNotFound(name, _) => {
             format!("there is no field {name}; if it may be absent, give it a default with ??")

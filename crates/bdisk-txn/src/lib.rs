@@ -2,7 +2,8 @@
 //! Internal to bdisk.
 //!
 //! The server knows a protocol only as a [`Certifier`], and the agent only as a [`Validator`]. Neither half does
-//! I/O or reads a clock, so an experiment can drive them without the rest. `docs/protocols.md` describes each.
+//! I/O or reads a clock, so an experiment can drive them without the rest. `docs/reference/protocols.md` describes
+//! each.
 
 mod certifier;
 pub mod dependency;

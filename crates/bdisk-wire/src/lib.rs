@@ -5,7 +5,7 @@
 //! agent:   Message ←       Unpacker  ← Shard  ← Verifier ← datagram
 //! ```
 //!
-//! `docs/protocol.md` specifies every byte. Nothing here does I/O or reads a clock.
+//! `docs/internals/protocol.md` specifies every byte. Nothing here does I/O or reads a clock.
 
 pub mod air;
 mod blob;

@@ -1,5 +1,5 @@
-//! The bytes of version 1, written out by field from `docs/protocol.md`. Released agents and stored traces depend
-//! on them: add vectors, and never change one.
+//! The bytes of version 1, written out by field from `docs/internals/protocol.md`. Released agents and stored
+//! traces depend on them: add vectors, and never change one.
 
 use bdisk_wire::air::{Committed, Content, Message, Page, Report, Row, Stamp, Value, Written};
 use bdisk_wire::block::{Lane, Packer, Run, Shape, Signer, Unpacker, Verifier, public_key};

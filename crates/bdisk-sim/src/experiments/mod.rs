@@ -1,4 +1,5 @@
-//! The experiments of the papers, and one workload under all protocols. `docs/experiments.md` has the results.
+//! The experiments of the papers, and one workload under all protocols. `docs/internals/experiments.md` has the
+//! results.
 //!
 //! The papers' models drive a protocol's certifier and validator directly. [`compare`] runs the whole product.
 

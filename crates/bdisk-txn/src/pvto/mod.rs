@@ -3,7 +3,8 @@
 //! A transaction has an open interval of timestamps. What it reads and writes raises the lower bound; a write by
 //! another to something that it read lowers the upper bound. It commits if a timestamp fits between them, which
 //! may date it before transactions that committed earlier. The seal limits how far back, and so lets agents commit
-//! read-only transactions on their own. `docs/transactions.md` says where this departs from the paper, and why.
+//! read-only transactions on their own. `docs/reference/transactions.md` says where this departs from the paper,
+//! and why.
 
 mod certifier;
 mod rules;

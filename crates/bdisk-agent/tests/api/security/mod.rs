@@ -1,4 +1,4 @@
-//! What `docs/security.md` promises, against servers that each test starts for itself.
+//! What `docs/reference/security.md` promises, against servers that each test starts for itself.
 
 mod broadcast;
 mod limits;
