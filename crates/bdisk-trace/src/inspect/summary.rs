@@ -76,7 +76,7 @@ pub struct DiskSummary {
     pub bytes: u64,
 }
 
-/// The cycles whose start and end are both in the trace.
+/// The turns of the slowest disk whose start and end are both in the trace.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Cycles {

@@ -15,7 +15,7 @@ use crate::runtime::block_on;
 pub(crate) enum Args {
     /// Write the broadcast to a pcapng file
     Record(record::Args),
-    /// Show what a trace holds: cycles, bandwidth, reports, gaps, or the history of a key
+    /// Show what a trace holds: disk turns, bandwidth, reports, gaps, or the history of a key
     Inspect(inspect::Args),
     /// Print the database as of a moment of a trace, as `export` does
     State(state::Args),
