@@ -4,6 +4,7 @@
 
 use std::io::{self, ErrorKind};
 
+use bytes::{BufMut, Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 /// The most memory that a length alone can claim.
@@ -22,7 +23,7 @@ pub async fn read_len(reader: &mut (impl AsyncRead + Unpin)) -> io::Result<Optio
 }
 
 /// Reads a frame's `len` bytes. Memory grows only as they arrive, and never past `len`.
-pub async fn read_body(reader: &mut (impl AsyncRead + Unpin), len: usize) -> io::Result<Vec<u8>> {
+pub async fn read_body(reader: &mut (impl AsyncRead + Unpin), len: usize) -> io::Result<Bytes> {
     let mut body = Vec::new();
     while body.len() < len {
         let filled = body.len();
@@ -31,14 +32,11 @@ pub async fn read_body(reader: &mut (impl AsyncRead + Unpin), len: usize) -> io:
         body.resize(filled + more, 0);
         reader.read_exact(&mut body[filled..]).await?;
     }
-    Ok(body)
+    Ok(body.into())
 }
 
 /// Reads a frame, or `None` if the stream ends between frames. One longer than `max` is `InvalidData`.
-pub async fn read(
-    reader: &mut (impl AsyncRead + Unpin),
-    max: usize,
-) -> io::Result<Option<Vec<u8>>> {
+pub async fn read(reader: &mut (impl AsyncRead + Unpin), max: usize) -> io::Result<Option<Bytes>> {
     match read_len(reader).await? {
         None => Ok(None),
         Some(len) if len <= max => read_body(reader, len).await.map(Some),
@@ -51,7 +49,7 @@ pub async fn read(
 
 /// Sends one frame, and flushes it.
 pub async fn write(writer: &mut (impl AsyncWrite + Unpin), body: &[u8]) -> io::Result<()> {
-    let mut bytes = Vec::with_capacity(4 + body.len());
+    let mut bytes = BytesMut::with_capacity(4 + body.len());
     append(&mut bytes, body);
     writer.write_all(&bytes).await?;
     writer.flush().await
@@ -61,10 +59,10 @@ pub async fn write(writer: &mut (impl AsyncWrite + Unpin), body: &[u8]) -> io::R
 ///
 /// # Panics
 /// If `body` has 4 GiB or more.
-pub fn append(buffer: &mut Vec<u8>, body: &[u8]) {
+pub fn append(buffer: &mut impl BufMut, body: &[u8]) {
     let len = u32::try_from(body.len()).expect("messages are limited to far less than 4 GiB");
-    buffer.extend_from_slice(&len.to_be_bytes());
-    buffer.extend_from_slice(body);
+    buffer.put_u32(len);
+    buffer.put_slice(body);
 }
 
 #[cfg(test)]
@@ -80,7 +78,7 @@ mod tests {
         let (mut writer, mut reader) = tokio::io::duplex(3);
         tokio::spawn(async move { writer.write_all(&bytes).await });
         for body in bodies {
-            assert_eq!(read(&mut reader, 20_000).await.unwrap(), Some(body));
+            assert_eq!(read(&mut reader, 20_000).await.unwrap(), Some(body.into()));
         }
         assert_eq!(read(&mut reader, 20_000).await.unwrap(), None);
     }

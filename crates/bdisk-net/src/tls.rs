@@ -46,6 +46,7 @@ pub struct Identity {
 
 impl Identity {
     /// Makes a new Ed25519 key and its certificate.
+    #[cfg(feature = "generate-identity")]
     pub fn generate() -> Result<Self, Error> {
         let generate = || {
             let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519)?;

@@ -43,7 +43,7 @@ async fn frames_cross_a_pinned_connection() {
     frame::append(&mut request, &body);
     stream.write_all(&request).await.unwrap();
     stream.flush().await.unwrap();
-    assert_eq!(frame::read(&mut stream, 1 << 20).await.unwrap(), Some(body));
+    assert_eq!(frame::read(&mut stream, 1 << 20).await.unwrap(), Some(body.into()));
     assert_eq!(frame::read(&mut stream, 1 << 20).await.unwrap(), None);
 
     let (tcp, tls) = stream.get_ref();

@@ -4,28 +4,11 @@ use std::borrow::Cow;
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
-use std::str::FromStr;
-
-use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 use crate::Error;
+use crate::charset::{Common, Encoding};
 use crate::error::line_at;
 use crate::units::format_size;
-
-/// A character encoding, parsed from a name such as `utf-16le`, `latin1` or `shift_jis`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Encoding(&'static encoding_rs::Encoding);
-
-impl FromStr for Encoding {
-    type Err = Error;
-
-    fn from_str(name: &str) -> Result<Self, Error> {
-        let encoding = encoding_rs::Encoding::for_label_no_replacement(name.as_bytes());
-        encoding.map(Self).ok_or_else(|| {
-            Error::new("unknown encoding; use a name such as utf-8, windows-1250 or shift_jis")
-        })
-    }
-}
 
 /// Text, and whether its encoding was a guess.
 #[derive(Debug)]
@@ -43,18 +26,24 @@ pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Error> {
 }
 
 /// As [`decode`], but takes a `stated` encoding and tells of a guess. A byte-order mark wins.
-pub fn decode_with(bytes: &[u8], stated: Option<Encoding>) -> Result<Decoded<'_>, Error> {
+pub fn decode_with<'a>(
+    bytes: &'a [u8],
+    stated: Option<&dyn Encoding>,
+) -> Result<Decoded<'a>, Error> {
     if let Some(advice) = foreign_format(bytes) {
         return Err(Error::new(advice));
     }
-    let (known, body) = match encoding_rs::Encoding::for_bom(bytes) {
-        Some((encoding, mark)) => (Some(encoding), &bytes[mark..]),
-        None => (stated.map(|stated| stated.0).or_else(|| unmarked_utf16(bytes)), bytes),
+    let (known, body): (Option<&dyn Encoding>, _) = match bytes {
+        [0xef, 0xbb, 0xbf, body @ ..] => (Some(&Common::Utf8), body),
+        [0xff, 0xfe, body @ ..] => (Some(&Common::Utf16Le), body),
+        [0xfe, 0xff, body @ ..] => (Some(&Common::Utf16Be), body),
+        _ => (stated.or_else(|| unmarked_utf16(bytes)), bytes),
     };
     let guessed_at_line = if known.is_none() { first_legacy_line(body) } else { None };
-    let encoding = known.unwrap_or(if guessed_at_line.is_some() { WINDOWS_1252 } else { UTF_8 });
+    let guess = if guessed_at_line.is_some() { Common::Windows1252 } else { Common::Utf8 };
+    let encoding = known.unwrap_or(&guess);
 
-    let (text, malformed) = encoding.decode_without_bom_handling(body);
+    let (text, malformed) = encoding.decode(body);
     if malformed {
         let offset = text.find(char::REPLACEMENT_CHARACTER).unwrap_or(0);
         let name = encoding.name();
@@ -111,13 +100,13 @@ fn foreign_format(bytes: &[u8]) -> Option<&'static str> {
 }
 
 /// In UTF-16, every ASCII character has a zero byte, and always on the same side.
-fn unmarked_utf16(bytes: &[u8]) -> Option<&'static encoding_rs::Encoding> {
+fn unmarked_utf16<'a>(bytes: &[u8]) -> Option<&'a dyn Encoding> {
     let sample = &bytes[..bytes.len().min(4096)];
     let zeros = |side| sample.iter().skip(side).step_by(2).filter(|&&byte| byte == 0).count();
     let dominates = |many: usize, few: usize| many > sample.len() / 16 && many > few * 4;
     match (zeros(0), zeros(1)) {
-        (even, odd) if dominates(odd, even) => Some(UTF_16LE),
-        (even, odd) if dominates(even, odd) => Some(UTF_16BE),
+        (even, odd) if dominates(odd, even) => Some(&Common::Utf16Le),
+        (even, odd) if dominates(even, odd) => Some(&Common::Utf16Be),
         _ => None,
     }
 }
@@ -166,8 +155,8 @@ mod tests {
     fn a_code_page_is_a_guess_unless_stated() {
         let guess = decode_with(b"a\n\xe9\x80", None).unwrap();
         assert_eq!((&*guess.text, guess.guessed_at_line), ("a\né€", Some(2)));
-        let stated = decode_with(b"\xe9", Some("cp1251".parse().unwrap())).unwrap();
-        assert_eq!((&*stated.text, stated.guessed_at_line), ("й", None));
+        let stated = decode_with(b"\xe9", Some(&Common::Windows1252)).unwrap();
+        assert_eq!((&*stated.text, stated.guessed_at_line), ("é", None));
     }
 
     #[test]

@@ -11,6 +11,7 @@ pub mod air;
 mod blob;
 pub mod block;
 mod codec;
+mod crypto;
 pub mod file;
 mod keys;
 pub mod limits;
@@ -19,6 +20,7 @@ pub mod offline;
 mod order;
 mod remote_clock;
 pub mod uplink;
+mod write;
 
 pub use blob::Blob;
 pub use codec::{Malformed, appended, decode, encode, encoded_len};

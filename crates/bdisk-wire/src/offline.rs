@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::codec::{at_most, bounded};
 use crate::limits::{self, LEASES, STEPS};
-use crate::uplink::Write;
+use crate::write::Write;
 use crate::{CommitId, Span};
 
 /// How the message of a *busy* refusal begins if the commit has to wait for a lease. It is no kind of its own,
@@ -20,7 +20,7 @@ pub type Digest = [u8; 20];
 
 /// The digest of a value's encoding.
 pub fn digest(value: &impl Serialize) -> Digest {
-    crate::block::digest(&[&crate::encode(value)])
+    crate::crypto::digest(&[&crate::encode(value)])
 }
 
 /// What an offline agent asks.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::block::digest;
+use crate::crypto::digest;
 
 /// A place in commit order: how many commits there have been. A report's number is that of its last commit.
 ///

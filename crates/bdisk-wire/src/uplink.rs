@@ -11,6 +11,7 @@ use crate::air::Page;
 use crate::codec::{appended, bounded};
 use crate::limits::{self, Exceeded};
 use crate::offline::{Answer, Ask};
+pub use crate::write::Write;
 use crate::{Blob, CommitId, KeyRange, Lineage, Position, Span, Time, Timestamp};
 
 /// The newest version of the uplink that this build speaks.
@@ -208,22 +209,6 @@ pub struct Read {
     pub span: Span,
     /// The read saw exactly the commits up to this position.
     pub as_of: Position,
-}
-
-/// One write of a [`Commit`].
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Write {
-    /// The key.
-    pub key: Blob,
-    /// Its new value, or `None` to delete it.
-    pub value: Option<Blob>,
-}
-
-impl Write {
-    /// The bytes of its key and value.
-    pub fn bytes(&self) -> usize {
-        self.key.len() + self.value.as_ref().map_or(0, |value| value.len())
-    }
 }
 
 /// A transaction that takes locks.

@@ -13,6 +13,7 @@ use bdisk_wire::limits::{self, MESSAGE_BYTES};
 use bdisk_wire::offline::Ask;
 use bdisk_wire::uplink::{REQUESTS_IN_FLIGHT, Refusal, RefusalKind, Reply, Request, Tagged};
 use bdisk_wire::{Blob, Span};
+use bytes::Bytes;
 use tokio::io::AsyncRead;
 use tokio::sync::{Semaphore, mpsc, watch};
 
@@ -129,7 +130,7 @@ impl Connection<'_> {
         }
     }
 
-    async fn admit(&self, mut asker: Asker, body: Vec<u8>) {
+    async fn admit(&self, mut asker: Asker, body: Bytes) {
         let Ok(slot) = self.requests.clone().try_acquire_owned() else {
             asker.permits.push(acquire(&self.refusals, 1).await);
             let cause = format!(
@@ -144,7 +145,7 @@ impl Connection<'_> {
         }
     }
 
-    fn check(&self, body: Vec<u8>) -> Result<Request, Refusal> {
+    fn check(&self, body: Bytes) -> Result<Request, Refusal> {
         self.shared.accounts.charge(self.account)?;
         let Tagged { body: request, .. } = bdisk_wire::decode(&body).map_err(|_| {
             let cause = "the request is malformed, has over 10,000 keys, or needs a newer server";

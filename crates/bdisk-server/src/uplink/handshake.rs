@@ -6,6 +6,7 @@ use bdisk_net::tls::{Acceptor, ServerStream};
 use bdisk_net::{Secret, frame};
 use bdisk_text::units::format_duration;
 use bdisk_wire::uplink::{self, Greeting, Hello, Refusal, RefusalKind, Welcome};
+use bytes::Bytes;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 
@@ -53,7 +54,7 @@ async fn exchange(
     Some((stream, seat?))
 }
 
-async fn admit(hello: Option<Vec<u8>>, shared: &Shared) -> Result<(Welcome, Seat), Refusal> {
+async fn admit(hello: Option<Bytes>, shared: &Shared) -> Result<(Welcome, Seat), Refusal> {
     let hello = hello.and_then(|bytes| bdisk_wire::decode::<Hello>(&bytes).ok());
     let hello = hello
         .filter(|hello| hello.version > 0)

@@ -2,15 +2,26 @@
 
 use std::fmt;
 
-use super::table::{decimals, plain};
+use plotters::prelude::*;
+
+use super::table::plain;
 use super::{Estimate, Row, Table};
 
-const LEFT: f64 = 70.0;
-const RIGHT: f64 = 530.0;
-const TOP: f64 = 40.0;
-const BOTTOM: f64 = 350.0;
-const COLOURS: [&str; 9] =
-    ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000", "#888", "#7b3294"];
+const SIZE: (u32, u32) = (760, 400);
+/// The legend has the width beyond this to itself, so that it hides no line.
+const PLOT_WIDTH: u32 = 540;
+const FONT: (&str, u32) = ("sans-serif", 16);
+const COLOURS: [RGBColor; 9] = [
+    RGBColor(0, 114, 178),
+    RGBColor(213, 94, 0),
+    RGBColor(0, 158, 115),
+    RGBColor(204, 121, 167),
+    RGBColor(230, 159, 0),
+    RGBColor(86, 180, 233),
+    RGBColor(0, 0, 0),
+    RGBColor(136, 136, 136),
+    RGBColor(123, 50, 148),
+];
 
 /// One measure against one parameter. It displays as an SVG file.
 #[derive(Debug)]
@@ -95,57 +106,52 @@ impl Chart {
         }
     }
 
-    fn x(&self, tick: usize) -> f64 {
-        LEFT + (RIGHT - LEFT) * (tick as f64 + 0.5) / self.ticks.len() as f64
-    }
+    fn draw(&self, svg: &mut String) -> Result<(), DrawingAreaErrorKind<std::io::Error>> {
+        let page = SVGBackend::with_string(svg, SIZE).into_drawing_area();
+        page.fill(&WHITE)?;
+        let (plot, legend) = page.split_horizontally(PLOT_WIDTH);
 
-    /// A round distance between grid lines, and how many of them cover every error bar.
-    fn grid(&self) -> (f64, u32) {
         let points = self.lines.iter().flat_map(|line| &line.points);
         let highest = points.map(|(_, at)| at.mean + at.margin).fold(0.005, f64::max);
-        let power = 10f64.powf((highest / 5.0).log10().floor());
-        let step = [1.0, 2.0, 5.0].into_iter().find(|step| step * power * 5.0 >= highest);
-        let step = step.unwrap_or(10.0) * power;
-        (step, (highest / step).ceil() as u32)
-    }
-}
+        let mut chart = ChartBuilder::on(&plot)
+            .caption(&self.title, FONT)
+            .margin(10)
+            .x_label_area_size(45)
+            .y_label_area_size(60)
+            .build_cartesian_2d(-0.5..self.ticks.len() as f64 - 0.5, 0.0..highest * 1.05)?;
+        // Tick `n` lies at `n`. Any label that falls between two ticks stays empty.
+        let tick_name = |x: &f64| {
+            let tick = self.ticks.get(x.round() as usize).filter(|_| (x - x.round()).abs() < 1e-6);
+            tick.cloned().unwrap_or_default()
+        };
+        chart
+            .configure_mesh()
+            .disable_x_mesh()
+            .max_light_lines(0)
+            .label_style(FONT)
+            .x_desc(self.axis)
+            .x_labels(self.ticks.len() + 1)
+            .x_label_formatter(&tick_name)
+            .y_labels(8)
+            .draw()?;
 
-fn text(f: &mut fmt::Formatter<'_>, (x, y): (f64, f64), anchor: &str, words: &str) -> fmt::Result {
-    writeln!(f, r#"<text x="{x:.1}" y="{y:.1}" text-anchor="{anchor}">{words}</text>"#)
+        for ((line, colour), row) in self.lines.iter().zip(COLOURS.iter().cycle()).zip(0..) {
+            let points = || line.points.iter().map(|&(tick, estimate)| (tick as f64, estimate));
+            chart.draw_series(LineSeries::new(points().map(|(x, at)| (x, at.mean)), colour))?;
+            chart.draw_series(points().map(|(x, Estimate { mean, margin })| {
+                let lowest = (mean - margin).max(0.0);
+                ErrorBar::new_vertical(x, lowest, mean, mean + margin, colour.filled(), 6)
+            }))?;
+            legend.draw_text(&line.name, &FONT.into_font().color(colour), (4, 36 + 18 * row))?;
+        }
+        page.present()
+    }
 }
 
 impl fmt::Display for Chart {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (step, steps) = self.grid();
-        let y = |value: f64| BOTTOM - (BOTTOM - TOP) * value.max(0.0) / (step * f64::from(steps));
-        let middle = (LEFT + RIGHT) / 2.0;
-        let font = r#"font-family="sans-serif" font-size="13""#;
-        writeln!(f, r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 760 400" {font}>"#)?;
-        writeln!(f, r#"<rect width="760" height="400" fill="white"/>"#)?;
-        text(f, (middle, TOP - 18.0), "middle", &self.title)?;
-        text(f, (middle, BOTTOM + 40.0), "middle", self.axis)?;
-        for value in (0..=steps).map(|line| f64::from(line) * step) {
-            writeln!(f, r#"<path d="M{LEFT} {:.1}H{RIGHT}" stroke="gainsboro"/>"#, y(value))?;
-            let decimals = decimals(step * 100.0);
-            text(f, (LEFT - 8.0, y(value) + 4.0), "end", &format!("{value:.decimals$}"))?;
-        }
-        for (tick, name) in self.ticks.iter().enumerate() {
-            text(f, (self.x(tick), BOTTOM + 20.0), "middle", name)?;
-        }
-        for ((line, colour), row) in self.lines.iter().zip(COLOURS.iter().cycle()).zip(0..) {
-            writeln!(f, r#"<g fill="{colour}">"#)?;
-            let (mut path, mut bars) = (String::new(), String::new());
-            for &(tick, Estimate { mean, margin }) in &line.points {
-                let x = self.x(tick);
-                path +=
-                    &format!("{}{x:.1} {:.1}", if path.is_empty() { 'M' } else { 'L' }, y(mean));
-                bars += &format!("M{x:.1} {:.1}V{:.1}", y(mean - margin), y(mean + margin));
-                writeln!(f, r#"<circle cx="{x:.1}" cy="{:.1}" r="3"/>"#, y(mean))?;
-            }
-            writeln!(f, r#"<path d="{path}{bars}" fill="none" stroke="{colour}"/>"#)?;
-            text(f, (RIGHT + 14.0, TOP + 18.0 * f64::from(row)), "start", &line.name)?;
-            writeln!(f, "</g>")?;
-        }
-        writeln!(f, "</svg>")
+        let mut svg = String::new();
+        self.draw(&mut svg).map_err(|_| fmt::Error)?;
+        f.write_str(&svg)
     }
 }

@@ -33,7 +33,7 @@ fn student_t(freedom: usize) -> f64 {
 }
 
 /// Enough decimals for three digits, up to three.
-pub(super) fn decimals(value: f64) -> usize {
+fn decimals(value: f64) -> usize {
     [100.0, 10.0, 1.0].into_iter().filter(|&limit| value < limit).count()
 }
 

@@ -111,5 +111,6 @@ fn a_seed_decides_the_table_and_each_measure_gets_a_chart() {
     assert_eq!(charts[0].file_name(), "pvto-restarts-read-only.svg");
     let svg = charts[0].to_string();
     assert_eq!(svg.matches("<circle").count(), 4 * 4, "{svg}");
-    assert!(svg.contains(">server_gap<") && svg.contains(">occ<") && !svg.contains("NaN"), "{svg}");
+    let has_text = |text| svg.contains(&format!(">\n{text}\n</text>"));
+    assert!(has_text("server_gap") && has_text("occ") && !svg.contains("NaN"), "{svg}");
 }

@@ -29,7 +29,6 @@ pub use header::{Header, Lane};
 pub use packer::Packer;
 pub use shard::Shard;
 pub use signer::{Block, Run, Shape, Signer, public_key};
-pub(crate) use tree::digest;
 pub use unpacker::Unpacker;
 pub use verifier::Verifier;
 

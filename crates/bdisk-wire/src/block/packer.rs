@@ -5,8 +5,9 @@
 
 use std::collections::VecDeque;
 
+use super::Dropped;
 use super::pieces::Piece;
-use super::{Dropped, digest};
+use crate::crypto::digest;
 
 const LENGTH_BYTES: usize = 2;
 

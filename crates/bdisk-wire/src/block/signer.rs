@@ -1,10 +1,11 @@
 //! Shards into signed datagrams.
 
-use ed25519_dalek::{Signer as _, SigningKey};
+use bytes::Bytes;
 
 use super::cipher::{Cipher, TAG_BYTES};
 use super::tree::{self, HASH_BYTES, Tree};
 use super::{Header, Lane, MAX_SHARDS, SIGNATURE_BYTES, repair};
+use crate::crypto::SigningKey;
 use crate::{Lineage, Position, Time};
 
 /// What every datagram of one run of a server has in common. It holds a secret, so it is not `Debug`.
@@ -53,7 +54,7 @@ impl Shape {
 #[derive(Clone, Debug, Default)]
 pub struct Block {
     /// The datagrams.
-    pub bytes: Vec<u8>,
+    pub bytes: Bytes,
     /// The length of each.
     pub datagram_len: usize,
     /// How many of them, at the end, are for repair.
@@ -62,7 +63,7 @@ pub struct Block {
 
 /// The public key that belongs to a signing seed.
 pub fn public_key(signing_seed: &[u8; 32]) -> [u8; 32] {
-    SigningKey::from_bytes(signing_seed).verifying_key().to_bytes()
+    SigningKey::new(signing_seed).public_key()
 }
 
 /// Adds repair shards to a block, then encrypts, numbers and signs it.
@@ -94,7 +95,7 @@ impl Signer {
             index: 0,
         };
         Self {
-            key: SigningKey::from_bytes(&run.signing_seed),
+            key: SigningKey::new(&run.signing_seed),
             template,
             cipher: None,
             next_number: [0; 3],
@@ -154,7 +155,7 @@ impl Signer {
         }
 
         let tree = Tree::new(&leaves);
-        let signature = self.key.sign(&tree::signed_message(tree.root())).to_bytes();
+        let signature = self.key.sign(&tree::signed_message(tree.root()));
         let datagram_len = bytes.len() / shards.len();
         for (index, datagram) in bytes.chunks_exact_mut(datagram_len).enumerate() {
             let (signed, proof) = datagram[Header::BYTES..body_at].split_at_mut(SIGNATURE_BYTES);
@@ -163,6 +164,6 @@ impl Signer {
                 place.copy_from_slice(hash);
             }
         }
-        Block { bytes, datagram_len, repair_shards }
+        Block { bytes: bytes.into(), datagram_len, repair_shards }
     }
 }

@@ -1,17 +1,10 @@
 //! The hash tree over the datagrams of a block.
 
-use sha2::{Digest, Sha256};
-
 use super::MAX_SHARDS;
+use crate::crypto::digest;
 
 pub(super) const HASH_BYTES: usize = 20;
 pub(super) type Hash = [u8; HASH_BYTES];
-
-/// SHA-256 cut to 160 bits: a forger needs a second preimage, and every datagram carries five hashes.
-pub(crate) fn digest(parts: &[&[u8]]) -> Hash {
-    let hasher = parts.iter().fold(Sha256::new(), Sha256::chain_update);
-    *hasher.finalize().first_chunk().expect("SHA-256 has 32 bytes")
-}
 
 // The first byte keeps a leaf from passing for a node, as in RFC 6962.
 pub(super) fn leaf(header: &[u8], body: &[u8]) -> Hash {

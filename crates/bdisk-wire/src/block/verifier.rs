@@ -2,13 +2,12 @@
 
 use std::collections::VecDeque;
 
-use ed25519_dalek::{Signature, Verifier as _, VerifyingKey};
-
 use super::cipher::Cipher;
 use super::shard::Memo;
 use super::tree::{self, Climber, Hash};
 use super::{Dropped, Header, SIGNATURE_BYTES, Shard};
 use crate::Blob;
+use crate::crypto::VerifyingKey;
 
 /// Enough for the three lanes and some reordering.
 const REMEMBERED_BLOCKS: usize = 8;
@@ -27,8 +26,7 @@ struct BroadcastKey {
 /// It holds nothing about any one agent, so agents that share a socket share it.
 pub struct Verifier {
     public_key: [u8; 32],
-    /// `None` if those bytes are no point of the curve. Then nothing is authentic.
-    verifying_key: Option<VerifyingKey>,
+    verifying_key: VerifyingKey,
     climber: Climber,
     keys: Vec<BroadcastKey>,
     verified: VecDeque<(Hash, [u8; SIGNATURE_BYTES])>,
@@ -39,7 +37,7 @@ impl Verifier {
     pub fn new(public_key: [u8; 32]) -> Self {
         Self {
             public_key,
-            verifying_key: VerifyingKey::from_bytes(&public_key).ok(),
+            verifying_key: VerifyingKey::new(public_key),
             climber: Climber::default(),
             keys: Vec::new(),
             verified: VecDeque::new(),
@@ -81,9 +79,9 @@ impl Verifier {
 
     fn verify(&mut self, root: Hash, signature: [u8; SIGNATURE_BYTES]) -> Result<(), Dropped> {
         if !self.verified.contains(&(root, signature)) {
-            let key = self.verifying_key.as_ref().ok_or(Dropped::Forged)?;
-            key.verify(&tree::signed_message(&root), &Signature::from_bytes(&signature))
-                .map_err(|_| Dropped::Forged)?;
+            if !self.verifying_key.accepts(&tree::signed_message(&root), &signature) {
+                return Err(Dropped::Forged);
+            }
             self.verified.truncate(REMEMBERED_BLOCKS - 1);
             self.verified.push_front((root, signature));
         }

@@ -4,6 +4,7 @@
 //! [`Row`] borrows its cells from the source.
 
 mod delimited;
+mod encoding;
 mod json;
 mod layout;
 mod row;

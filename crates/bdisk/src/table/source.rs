@@ -3,8 +3,9 @@
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use bdisk_text::{Encoding, Error};
+use bdisk_text::Error;
 
+use super::encoding::Encoding;
 use crate::exit::bad_input;
 
 /// A table is held in memory, so that all of it is checked before any of it is used.
@@ -93,7 +94,8 @@ impl Source {
 
     fn decode(&self, bytes: &[u8]) -> Result<String, Error> {
         let advice = "name its encoding with --encoding";
-        let decoded = bdisk_text::decode_with(bytes, self.dialect.encoding).map_err(|error| {
+        let stated = self.dialect.encoding.as_ref().map(|encoding| encoding as _);
+        let decoded = bdisk_text::decode_with(bytes, stated).map_err(|error| {
             // An error with no line is about the kind of file, which no encoding changes.
             let advised = |line| Error::on_line(line, format!("{}, or {advice}", error.message()));
             error.line().map(advised).unwrap_or(error)

@@ -104,6 +104,6 @@ impl Peer {
 
     async fn frame(&mut self) -> Option<Vec<u8>> {
         let read = tokio::time::timeout(PATIENCE, frame::read(&mut self.0, usize::MAX));
-        read.await.expect("the server said nothing").ok().flatten()
+        read.await.expect("the server said nothing").ok().flatten().map(Vec::from)
     }
 }
