@@ -7,7 +7,7 @@ use bdisk_wire::uplink::{Commit, Point};
 use bdisk_wire::{Position, Time, Timestamp};
 
 use crate::history::History;
-use crate::{Placed, Setback, Settings, validator};
+use crate::{Placed, Setback, Settings, rules};
 
 pub(crate) struct Certifier {
     newest: Timestamp,
@@ -38,4 +38,4 @@ impl crate::Certifier for Certifier {
 
 pub(crate) struct Rules;
 
-impl validator::Rules for Rules {}
+impl rules::Rules for Rules {}

@@ -2,7 +2,7 @@
 
 use bdisk_wire::uplink::Point;
 
-use crate::validator::Rules;
+use crate::rules::Rules;
 use crate::{Certifier, Options, Settings, dependency, graph, mvt, occ, pv, pvto, to};
 
 /// A concurrency-control protocol.

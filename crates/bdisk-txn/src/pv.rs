@@ -6,11 +6,11 @@
 use bdisk_wire::{Span, Timestamp};
 
 use crate::footprint::Footprint;
-use crate::{Doomed, Observation, Provenance, validator};
+use crate::{Doomed, Observation, Provenance, rules};
 
 pub(crate) struct Rules;
 
-impl validator::Rules for Rules {
+impl rules::Rules for Rules {
     fn read(
         &mut self,
         footprint: &Footprint,

@@ -3,8 +3,8 @@
 //! The server is that of [`pvto`](crate::pvto). The agent leaves an update alone until its end, and sends the
 //! lower bound that its reads have raised.
 
-use crate::validator;
+use crate::rules;
 
 pub(crate) struct Rules;
 
-impl validator::Rules for Rules {}
+impl rules::Rules for Rules {}

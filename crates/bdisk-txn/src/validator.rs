@@ -1,100 +1,12 @@
 //! The agent's side of the seam.
 
 use bdisk_wire::air::{Committed, Stamp};
-use bdisk_wire::uplink::{Commit, Dependencies, Holder, Lock, Point};
+use bdisk_wire::uplink::{Commit, Holder, Lock, Point};
 use bdisk_wire::{Blob, CommitId, Position, Span, Timestamp, limits};
 
 use crate::footprint::Footprint;
-use crate::{Observation, Options, Protocol};
-
-/// The transaction cannot commit.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Doomed;
-
-impl Doomed {
-    pub(crate) fn unless(is_fine: bool) -> Result<(), Self> {
-        if is_fine { Ok(()) } else { Err(Self) }
-    }
-}
-
-/// How a transaction that wrote nothing commits.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Finish {
-    /// It has, and the server need not hear of it.
-    Here,
-    /// Ask again when the seal has moved.
-    Later,
-    /// Only the server can tell.
-    AtServer,
-}
-
-/// What is known about a value beside its version.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Provenance<'a> {
-    /// The list that it was pulled with.
-    pub dependencies: Option<&'a Dependencies>,
-    /// The last stamp that vouched for it, if it was kept across lost reports.
-    pub lapsed: Option<&'a Stamp>,
-}
-
-/// The agent half of a protocol: what it makes of one transaction's footprint. By default, nothing.
-pub(crate) trait Rules: Send {
-    /// Judges a read before it joins the footprint.
-    fn read(
-        &mut self,
-        _: &Footprint,
-        _: &Span,
-        _: Observation,
-        _: Provenance,
-    ) -> Result<(), Doomed> {
-        Ok(())
-    }
-
-    /// Judges the first write to a key.
-    fn write(&mut self, _: &Blob) -> Result<(), Doomed> {
-        Ok(())
-    }
-
-    /// Judges another's commit, which the footprint has already taken in.
-    fn observe(&mut self, _: &Footprint, _: &Committed) -> Result<(), Doomed> {
-        Ok(())
-    }
-
-    /// Judges the transaction as it stands.
-    fn check(&mut self, _: &Footprint, _seal: Timestamp) -> Result<(), Doomed> {
-        Ok(())
-    }
-
-    fn finish_read_only(
-        &mut self,
-        footprint: &Footprint,
-        seal: Timestamp,
-    ) -> Result<Finish, Doomed> {
-        footprint.finish_at_seal(seal)
-    }
-
-    /// Adjusts what is sent to the server.
-    fn complete(&self, _: &mut Commit) {}
-
-    fn lock(
-        &mut self,
-        _read: Option<&Span>,
-        _new_id: &mut dyn FnMut() -> CommitId,
-    ) -> Option<Lock> {
-        None
-    }
-
-    fn granted(&mut self, _: Point) {}
-
-    fn holder(&self) -> Option<Holder> {
-        None
-    }
-
-    /// Where it reads, if not the latest versions.
-    fn read_point(&self) -> Option<Point> {
-        None
-    }
-}
+use crate::rules::Rules;
+use crate::{Doomed, Finish, Observation, Options, Protocol, Provenance};
 
 /// One running transaction, under any protocol.
 ///

@@ -9,6 +9,7 @@ pub mod compare;
 mod database;
 pub mod dependency;
 pub mod mvt;
+mod mvt_model;
 pub mod pvto;
 mod speculative;
 mod table;

@@ -8,7 +8,7 @@
 use bdisk_wire::Time;
 use fastrand::Rng;
 
-use super::mvt::{OBJECTS, READ_TIME, Tally, WRITE_TIME, handoff, transaction, transmission};
+use super::mvt_model::{OBJECTS, READ_TIME, Tally, WRITE_TIME, handoff, transaction, transmission};
 use crate::world::queue::Queue;
 
 #[derive(Clone, Copy, Default)]

@@ -8,7 +8,7 @@ use bdisk_wire::block::Header;
 use bdisk_wire::uplink::Reply;
 use bdisk_wire::{Blob, Position, Span};
 
-use super::workload::LISTS;
+use super::plan::LISTS;
 use crate::history::{self, Event, Kind};
 use crate::oracle::{Op, Outcome, Txn, Violation, Watch, within};
 use crate::world::{AgentId, Disk, Epoch, START, World};

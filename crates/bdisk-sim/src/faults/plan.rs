@@ -8,7 +8,6 @@ use bdisk_schedule::Schedule;
 use bdisk_wire::Blob;
 use fastrand::Rng;
 
-use super::workload::PREFIXES;
 use crate::world::{AgentId, CellSetup, Link, duration_in, happens};
 
 /// How long things go wrong: long enough for a slow transaction to span a gap that cannot be repaired.
@@ -139,6 +138,10 @@ impl Plan {
 pub(super) fn pick<T, const N: usize>(rng: &mut Rng, choices: [T; N]) -> T {
     choices.into_iter().nth(rng.usize(..N)).expect("the index is in range")
 }
+
+pub(super) const LISTS: &str = "list/";
+/// The lists, keys that are put and deleted, and keys that are mostly at rest.
+pub(super) const PREFIXES: [&str; 3] = [LISTS, "map/", "rest/"];
 
 pub(super) const fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)

@@ -7,14 +7,10 @@ use bdisk_agent::internals::Mode;
 use bdisk_wire::{Blob, Span, limits};
 use fastrand::Rng;
 
-use super::plan::{ms, pick};
+use super::plan::{LISTS, PREFIXES, ms, pick};
 use crate::world::{duration_in, happens};
 
 /// Keys under this prefix are lists, and are only appended to.
-pub(super) const LISTS: &str = "list/";
-/// The lists, keys that are put and deleted, and keys that are mostly at rest.
-pub(super) const PREFIXES: [&str; 3] = [LISTS, "map/", "rest/"];
-
 #[derive(Clone, Debug)]
 pub(super) enum Step {
     Sync,

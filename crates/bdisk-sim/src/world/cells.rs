@@ -8,8 +8,7 @@ use bdisk_server::store::{Batch, Look, Tail};
 use bdisk_wire::uplink::{Commit, RefusalKind, Reply, Request};
 use bdisk_wire::{Position, Time, Timestamp};
 
-use super::server::Server;
-use super::{Asker, AtServer, Disk, Due, World};
+use super::{Asker, AtServer, Disk, Due, Server, World};
 
 /// One way between two cells, or a cell and the store.
 const BACKBONE: Duration = Duration::from_micros(500);

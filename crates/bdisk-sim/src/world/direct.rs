@@ -9,8 +9,7 @@ use bdisk_wire::offline::Ask;
 use bdisk_wire::uplink::Request;
 use bdisk_wire::{Blob, Position, Span, decode, encode};
 
-use super::server::Server;
-use super::{Asker, AtServer, Due, World, duration_in};
+use super::{Asker, AtServer, Due, Server, World, duration_in};
 
 /// How long the server's threads take over the steps of a transaction.
 const JOB_TIME: std::ops::Range<Duration> = Duration::ZERO..Duration::from_millis(5);

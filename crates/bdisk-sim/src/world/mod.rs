@@ -24,6 +24,7 @@
 //! assert_eq!(world.disk().rows().len(), 1);
 //! ```
 
+mod addresses;
 mod air;
 mod cells;
 mod direct;
@@ -47,12 +48,13 @@ use bdisk_wire::uplink::{Reply, Request};
 use bdisk_wire::{Blob, Time};
 use fastrand::Rng;
 
+pub use self::addresses::Asker;
+use self::addresses::Server;
 use self::air::Datagram;
 use self::cells::SharedStore;
 pub use self::disk::{Disk, Durable, Epoch, Rows};
 use self::queue::Queue;
-pub use self::server::Asker;
-use self::server::{Host, Server};
+use self::server::Host;
 use self::uplink::{Connection, ToAgent, ToServer};
 
 /// When a world begins, on the server's clock.

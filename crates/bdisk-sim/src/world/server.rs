@@ -11,26 +11,9 @@ use bdisk_wire::{Time, decode, encode};
 
 use super::uplink::{ToAgent, ToServer};
 use super::{
-    AgentId, AtServer, BROADCAST_KEY, Disk, Due, Event, KEY_GENERATION, SIGNING_SEED, START, World,
-    duration_in,
+    Asker, AtServer, BROADCAST_KEY, Disk, Due, Event, KEY_GENERATION, SIGNING_SEED, START, Server,
+    World, duration_in,
 };
-
-/// Who waits for an answer.
-#[derive(Clone, Copy, Debug)]
-pub struct Asker {
-    /// The agent and its connection, unless the request was direct.
-    via: Option<(AgentId, u64)>,
-    tag: u64,
-    /// The server that the request came to first.
-    pub(super) entry: Server,
-}
-
-/// One start of the server of one cell.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Server {
-    pub(super) cell: usize,
-    start: u64,
-}
 
 pub(super) struct Host {
     pub(super) schedule: Schedule,

@@ -5,8 +5,7 @@ use std::time::Duration;
 use bdisk_wire::uplink::{Reply, Tagged, Welcome};
 use bdisk_wire::{Time, decode, encode};
 
-use super::server::Server;
-use super::{AgentId, AtAgent, AtServer, Due, Node, World, duration_in, happens};
+use super::{AgentId, AtAgent, AtServer, Due, Node, Server, World, duration_in, happens};
 
 const RECONNECT_PAUSE: std::ops::Range<Duration> =
     Duration::from_millis(1)..Duration::from_millis(40);

@@ -5,7 +5,7 @@ use bdisk_wire::{Span, Timestamp};
 
 use super::{Standing, merge, standing};
 use crate::footprint::Footprint;
-use crate::{Doomed, Finish, Level, Observation, Options, Provenance, validator};
+use crate::{Doomed, Finish, Level, Observation, Options, Provenance, rules};
 
 /// How many writes of the lists that a transaction has read it remembers.
 const REMEMBERED_WRITES: usize = 256;
@@ -22,7 +22,7 @@ impl Rules {
     }
 }
 
-impl validator::Rules for Rules {
+impl rules::Rules for Rules {
     fn read(
         &mut self,
         footprint: &Footprint,

@@ -4,7 +4,7 @@ use bdisk_wire::uplink::Commit;
 use bdisk_wire::{Span, Timestamp};
 
 use crate::footprint::Footprint;
-use crate::{Doomed, Finish, Observation, Options, Provenance, validator};
+use crate::{Doomed, Finish, Observation, Options, Provenance, rules};
 
 pub(crate) struct Rules {
     floor: Timestamp,
@@ -18,7 +18,7 @@ impl Rules {
     }
 }
 
-impl validator::Rules for Rules {
+impl rules::Rules for Rules {
     /// As in the paper, it fails on a value that is too new for those that it has read.
     fn read(
         &mut self,

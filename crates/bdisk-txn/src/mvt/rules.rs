@@ -4,7 +4,7 @@ use bdisk_wire::uplink::{Commit, Holder, Lock, Point};
 use bdisk_wire::{Blob, CommitId, Position, Span, Timestamp};
 
 use crate::footprint::Footprint;
-use crate::{Doomed, Finish, validator};
+use crate::{Doomed, Finish, rules};
 
 #[derive(Default)]
 pub(crate) struct Rules {
@@ -16,7 +16,7 @@ pub(crate) struct Rules {
     granted: Option<Point>,
 }
 
-impl validator::Rules for Rules {
+impl rules::Rules for Rules {
     fn write(&mut self, key: &Blob) -> Result<(), Doomed> {
         self.unlocked.push(key.clone());
         Ok(())

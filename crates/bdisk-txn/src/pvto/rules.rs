@@ -5,7 +5,7 @@ use bdisk_wire::{Blob, Span, Timestamp};
 
 use super::between;
 use crate::footprint::Footprint;
-use crate::{Doomed, Observation, Provenance, validator};
+use crate::{Doomed, Observation, Provenance, rules};
 
 /// How many spans of later transactions are kept. Past that, a doomed write is left for the server to find.
 const FOLLOWER_SPANS: usize = 1024;
@@ -17,7 +17,7 @@ pub(crate) struct Rules {
     followers: Vec<Span>,
 }
 
-impl validator::Rules for Rules {
+impl rules::Rules for Rules {
     /// It fails rather than show a state that never was.
     fn read(
         &mut self,

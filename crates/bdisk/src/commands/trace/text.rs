@@ -42,7 +42,9 @@ fn content(to: &mut dyn Write, trace: &Summary) -> io::Result<()> {
     let (mean, longest) = (micros(cycles.mean_us), micros(cycles.longest_us));
     match cycles.count {
         0 => writeln!(to, "turns     no whole turn of the slowest disk")?,
-        count => writeln!(to, "turns     {count} of the slowest disk, mean {mean}, longest {longest}")?,
+        count => {
+            writeln!(to, "turns     {count} of the slowest disk, mean {mean}, longest {longest}")?
+        }
     }
     writeln!(to, "reports   {}, and {} heartbeats", trace.reports, trace.heartbeats)?;
     writeln!(to, "verdicts  {} accepted, {} rejected", trace.accepted, trace.rejected)?;
