@@ -11,8 +11,7 @@ use crate::limits::{self, LEASES, STEPS};
 use crate::write::Write;
 use crate::{CommitId, Span};
 
-/// How the message of a *busy* refusal begins if the commit has to wait for a lease. It is no kind of its own,
-/// because agents that know no leases must understand it.
+/// How the message of a refusal for a lease begins. Older agents and servers know such a refusal only by this.
 pub const LEASED: &str = "a lease is in the way";
 
 /// A hash that stands for some bytes.

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::air::Page;
 use crate::codec::{appended, bounded};
 use crate::limits::{self, Exceeded};
-use crate::offline::{Answer, Ask};
+use crate::offline::{Answer, Ask, LEASED};
 pub use crate::write::Write;
 use crate::{Blob, CommitId, KeyRange, Lineage, Position, Span, Time, Timestamp};
 
@@ -322,6 +322,34 @@ pub struct Refusal {
     pub kind: RefusalKind,
     /// The cause and the remedy, for people.
     pub message: String,
+    /// The cause, for programs. Older servers send none.
+    #[serde(deserialize_with = "appended")]
+    pub cause: Option<RefusalCause>,
+}
+
+impl Refusal {
+    /// A commit has to wait for a lease. For older agents, `message` must begin with [`LEASED`].
+    pub fn for_lease(message: String) -> Self {
+        debug_assert!(message.starts_with(LEASED));
+        Self { kind: RefusalKind::Busy, message, cause: Some(RefusalCause::Lease) }
+    }
+
+    /// Whether a lease is in the way. An older server says so only in its message.
+    pub fn is_for_lease(&self) -> bool {
+        match self.cause {
+            Some(cause) => cause == RefusalCause::Lease,
+            None => self.kind == RefusalKind::Busy && self.message.starts_with(LEASED),
+        }
+    }
+}
+
+/// What a program may need to know of a [`Refusal`], beyond its kind.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum RefusalCause {
+    /// The kind says all.
+    Other,
+    /// An offline transaction holds a lease on a key of the commit.
+    Lease,
 }
 
 /// The kind of a [`Refusal`].
@@ -340,7 +368,7 @@ pub enum RefusalKind {
 impl RefusalKind {
     /// A refusal of this kind.
     pub fn because(self, message: impl fmt::Display) -> Refusal {
-        Refusal { kind: self, message: message.to_string() }
+        Refusal { kind: self, message: message.to_string(), cause: Some(RefusalCause::Other) }
     }
 }
 

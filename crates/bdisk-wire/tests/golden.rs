@@ -4,8 +4,8 @@
 use bdisk_wire::air::{Committed, Content, Message, Page, Report, Row, Stamp, Value, Written};
 use bdisk_wire::block::{Lane, Packer, Run, Shape, Signer, Unpacker, Verifier, public_key};
 use bdisk_wire::uplink::{
-    Commit, Conflict, Dependencies, Hello, Holder, Lock, Point, Read, RefusalKind, Reply, Request,
-    Tagged, Welcome, Write,
+    Commit, Conflict, Dependencies, Hello, Holder, Lock, Point, Read, Refusal, RefusalKind, Reply,
+    Request, Tagged, Welcome, Write,
 };
 use bdisk_wire::{CommitId, Edge, Lineage, Position, Span, Time, Timestamp, decode, encode};
 
@@ -133,7 +133,7 @@ fn requests_and_replies() {
     assert_frame(Reply::Rejected(Conflict::Changed), "01 02");
     assert_frame(Reply::Forgotten(Position(1)), "02 01");
     assert_frame(Reply::Uncertain("?".into()), "03 013f");
-    assert_frame(Reply::Refused(RefusalKind::Busy.because("!")), "04 02 0121");
+    assert_frame(Reply::Refused(RefusalKind::Busy.because("!")), "04 02 0121 0100");
     assert_frame(Reply::Expired(Time(1)), "0d 01");
     assert_frame(Reply::Synced(point), "06 01 02");
 }
@@ -268,4 +268,20 @@ fn a_block() {
         unpacker.push(&verifier.open(datagram).unwrap(), &mut messages).unwrap();
     }
     assert_eq!(messages, [value]);
+}
+
+#[test]
+fn a_refusal_for_a_lease_is_understood_across_versions() {
+    let text = "a lease is in the way: of another ticket";
+    let new = bdisk_wire::encode(&Refusal::for_lease(text.into()));
+    let old = bdisk_wire::encode(&(RefusalKind::Busy, text));
+    assert_eq!(new, [&old[..], &[1, 1]].concat());
+    assert_eq!(bdisk_wire::decode(&new).ok(), Some((RefusalKind::Busy, text.to_owned())));
+
+    let is_for_lease = |bytes: &[u8]| bdisk_wire::decode::<Refusal>(bytes).unwrap().is_for_lease();
+    assert!(is_for_lease(&new) && is_for_lease(&old));
+    assert!(!is_for_lease(&bdisk_wire::encode(&(RefusalKind::Busy, "full"))));
+    // Where there is a field, the text does not count.
+    assert!(is_for_lease(&[2, 1, b'!', 1, 1]));
+    assert!(!is_for_lease(&bdisk_wire::encode(&RefusalKind::Busy.because(text))));
 }

@@ -5,7 +5,6 @@ use std::task::Poll;
 use std::time::Duration;
 
 use bdisk_wire::air::Page;
-use bdisk_wire::offline::LEASED;
 use bdisk_wire::uplink::{
     Commit, Conflict, Dependencies, Point, REQUESTS_IN_FLIGHT, Refusal, RefusalKind, Reply,
     Request, Tagged,
@@ -277,8 +276,9 @@ impl Uplink {
                     ),
                 },
             )),
-            Reply::Refused(Refusal { kind: RefusalKind::Busy, message }) => {
-                call.met_lease = message.starts_with(LEASED);
+            Reply::Refused(refusal) if refusal.kind == RefusalKind::Busy => {
+                call.met_lease = refusal.is_for_lease();
+                let message = refusal.message;
                 // An earlier sending could still be applied, so giving up now would not be final.
                 let is_open = in_doubt && call.expiry.is_some_and(|expiry| now < expiry);
                 if call.waits_for_leases || !call.met_lease || is_open {

@@ -186,7 +186,7 @@ impl<T> Desk<T> {
     pub(super) fn obstacle(&self, commit: &Commit) -> Option<Refusal> {
         let holder = self.committing.get(&commit.id).copied();
         let entry = self.ledger.leases.obstacle(holder, commit)?;
-        Some(RefusalKind::Busy.because(self.explain(entry)))
+        Some(Refusal::for_lease(self.explain(entry)))
     }
 
     pub(super) fn bars_write(&self, key: &[u8]) -> bool {

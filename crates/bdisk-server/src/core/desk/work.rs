@@ -195,7 +195,7 @@ impl<T> Desk<T> {
         let others = self.blocked().filter(|work| work.ticket.name == ticket.name).count();
         match self.ledger.leases.obstacle(Some(submission.id), &commit) {
             Some(obstacle) if others >= BLOCKED_PER_TICKET => {
-                self.turn_away(index, RefusalKind::Busy.because(self.explain(obstacle)));
+                self.turn_away(index, Refusal::for_lease(self.explain(obstacle)));
             }
             _ => self.work[index].phase = Phase::Blocked(commit),
         }
@@ -222,7 +222,7 @@ impl<T> Desk<T> {
                         cause += ". It has given up its own leases, in case of a deadlock";
                     }
                     self.ledger.release(submission.id);
-                    self.turn_away(index, RefusalKind::Busy.because(cause));
+                    self.turn_away(index, Refusal::for_lease(cause));
                     // Those before it may have waited for it.
                     index = 0;
                 }
