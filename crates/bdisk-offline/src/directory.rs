@@ -4,13 +4,11 @@ use std::fs::{self, File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
 
-use bdisk_agent::internals::error;
 use bdisk_agent::{Error, ErrorKind, Result};
+use bdisk_offline_core::invalid;
 use bdisk_wire::file::{Format, Unreadable};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-
-use crate::invalid;
 
 pub(crate) const HOARD: &str = "hoard";
 pub(crate) const QUEUE: &str = "queue";
@@ -84,5 +82,7 @@ fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, String> {
 }
 
 fn cannot(verb: &str, path: &Path) -> impl FnOnce(io::Error) -> Error {
-    move |cause| error(ErrorKind::Storage, format!("cannot {verb} {}: {cause}", path.display()))
+    move |cause| {
+        Error::new(ErrorKind::Storage, format!("cannot {verb} {}: {cause}", path.display()))
+    }
 }

@@ -32,34 +32,10 @@
 struct Readme;
 
 mod directory;
-mod file;
-mod hoard;
-mod outcome;
-mod queue;
-mod transaction;
 mod uplink;
 mod workspace;
 
-use bdisk_agent::{Error, ErrorKind, internals::error};
-pub use bdisk_wire::offline::Mode as LeaseMode;
-use bdisk_wire::offline::{Cause, Failure};
-pub use outcome::{LeaseOutcome, Outcome, State, Status, StepOutcome};
-pub use transaction::{Lease, Step, Transaction};
+pub use bdisk_offline_core::{
+    Lease, LeaseMode, LeaseOutcome, Outcome, State, Status, Step, StepOutcome, Transaction,
+};
 pub use workspace::Workspace;
-
-/// For bdisk's own tools. No part of the library's interface: it changes without notice.
-#[doc(hidden)]
-pub mod internals {
-    pub use crate::hoard::Hoard;
-    pub use crate::queue::Queue;
-    pub use crate::uplink::parse_id;
-}
-
-fn invalid(cause: impl ToString) -> Error {
-    error(ErrorKind::Invalid, cause)
-}
-
-fn failed(failure: Failure) -> Error {
-    let is_invalid = failure.cause == Cause::Invalid;
-    error(if is_invalid { ErrorKind::Invalid } else { ErrorKind::Aborted }, failure.message)
-}

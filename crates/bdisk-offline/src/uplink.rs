@@ -2,15 +2,14 @@
 
 use std::time::Duration;
 
-use bdisk_agent::internals::{self, Connection, error};
 use bdisk_agent::{Agent, Error, ErrorKind, Result};
+use bdisk_agent_driver::Connection;
+use bdisk_offline_core::senseless;
 use bdisk_text::units::format_duration;
+use bdisk_wire::Time;
 use bdisk_wire::offline::{Answer, Ask, Mark};
 use bdisk_wire::uplink::{Reply, Request};
-use bdisk_wire::{CommitId, Time};
 use tokio::time::{Instant, sleep, timeout};
-
-use crate::invalid;
 
 const BUSY_PAUSE: Duration = Duration::from_millis(100);
 
@@ -37,9 +36,9 @@ pub(crate) struct Uplink {
 
 impl Uplink {
     pub(crate) async fn open(agent: &Agent) -> Result<Self> {
-        let (ticket, patience) = (internals::ticket(agent), internals::timeout(agent));
+        let (ticket, patience) = (agent.ticket(), agent.timeout());
         if !agent.has_uplink() {
-            return Err(error(
+            return Err(Error::new(
                 ErrorKind::Denied,
                 "that needs an uplink, and the agent only listens",
             ));
@@ -78,7 +77,7 @@ impl Uplink {
             })?;
             return match reply {
                 Ok(Reply::Offline(answer)) => Ok(answer),
-                Ok(Reply::Uncertain(cause)) => Err(cut_off(error(ErrorKind::Unknown, cause))),
+                Ok(Reply::Uncertain(cause)) => Err(cut_off(Error::new(ErrorKind::Unknown, cause))),
                 Ok(_) => Err(Unanswered::CutOff(senseless())),
                 // That is how the agent words a busy server.
                 Err(busy) if busy.kind() == ErrorKind::Timeout => {
@@ -91,7 +90,7 @@ impl Uplink {
                 // Nothing can be wrong with this one, unless the server has never heard of it.
                 Err(wrong) if wrong.kind() == ErrorKind::Invalid && ask == Ask::Mark => {
                     let cause = "the server is too old for offline work; upgrade it";
-                    Err(Unanswered::TurnedDown(error(ErrorKind::Denied, cause)))
+                    Err(Unanswered::TurnedDown(Error::new(ErrorKind::Denied, cause)))
                 }
                 Err(refusal) => Err(Unanswered::TurnedDown(refusal)),
             };
@@ -104,24 +103,13 @@ pub(crate) fn now() -> Time {
 }
 
 fn cut_off(cause: Error) -> Unanswered {
-    Unanswered::CutOff(error(cause.kind(), format!("{cause}; it is safe to sync again")))
+    Unanswered::CutOff(Error::new(cause.kind(), format!("{cause}; it is safe to sync again")))
 }
 
 fn timed_out(patience: Duration) -> Error {
     let patience = format_duration(patience);
-    error(
+    Error::new(
         ErrorKind::Timeout,
         format!("timed out: the server did not answer within {patience}; it is safe to try again"),
     )
-}
-
-pub(crate) fn senseless() -> Error {
-    let cause = "the server's answer makes no sense; use the same version of bdisk as the server";
-    error(ErrorKind::Unknown, cause)
-}
-
-/// Reads the id of a transaction.
-pub fn parse_id(text: &str) -> Result<CommitId> {
-    let wrong = |_| invalid("a transaction's id is 24 hexadecimal digits, as `status` prints it");
-    hex::FromHex::from_hex(text.trim()).map(CommitId).map_err(wrong)
 }

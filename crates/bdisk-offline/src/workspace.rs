@@ -4,18 +4,18 @@ use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 
-use bdisk_agent::internals::{fields, ticket};
 use bdisk_agent::{Agent, ErrorKind, Result};
+use bdisk_agent_driver::ticket_fields;
+use bdisk_offline_core::{
+    Hoard, Outcome, Queue, Status, Transaction, invalid, parse_id, senseless,
+};
 use bdisk_steps::Rows;
 use bdisk_wire::offline::{Answer, Ask};
 use bdisk_wire::{Blob, CommitId, Span, limits};
 use futures_util::future::try_join_all;
 
 use crate::directory::{Directory, HOARD, QUEUE};
-use crate::hoard::Hoard;
-use crate::queue::Queue;
-use crate::uplink::{Unanswered, Uplink, now, parse_id, senseless};
-use crate::{Outcome, Status, Transaction, invalid};
+use crate::uplink::{Unanswered, Uplink, now};
 
 /// A hoard and a queue of transactions, in a directory that one process has at a time.
 ///
@@ -76,7 +76,7 @@ impl Workspace {
     }
 
     fn check_server(&self, agent: &Agent) -> Result<[u8; 32]> {
-        let server = fields(ticket(agent)).public_key;
+        let server = ticket_fields(agent.ticket()).public_key;
         if self.hoard.server.is_some_and(|own| own != server) {
             return Err(invalid(
                 "the workspace belongs to another server than the ticket; use a ticket of that one",
@@ -203,12 +203,7 @@ impl Workspace {
 
     /// The hoard, the queue, and the latest transactions that have ended.
     pub fn status(&self) -> Status {
-        Status {
-            prefixes: self.hoard.prefixes.iter().map(|prefix| prefix.to_vec()).collect(),
-            keys: self.hoard.rows.len(),
-            age: self.hoard.server.map(|_| now().since(self.hoard.taken_at)),
-            transactions: self.queue.outcomes(now()),
-        }
+        self.queue.status(&self.hoard, now())
     }
 }
 

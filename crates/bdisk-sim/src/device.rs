@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use bdisk_offline::internals::{Hoard, Queue};
-use bdisk_offline::{Outcome, Transaction};
+use bdisk_offline_core::{Hoard, Outcome, Queue, Transaction};
 use bdisk_wire::offline::{Answer, Ask, Mark};
 use bdisk_wire::uplink::{Reply, Request};
 use bdisk_wire::{Blob, CommitId, Time};
@@ -50,7 +49,7 @@ impl Device {
         rng: &mut Rng,
         stage: Transaction,
         commit: bool,
-    ) -> bdisk_agent::Result<()> {
+    ) -> bdisk_agent_core::Result<()> {
         let id = CommitId(std::array::from_fn(|_| rng.u8(..)));
         self.queue.run(&self.hoard, id, stage, commit)
     }

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use bdisk_offline::{Lease, LeaseMode, Outcome, State, Step, Transaction};
+use bdisk_offline_core::{Lease, LeaseMode, Outcome, State, Step, Transaction};
 use bdisk_schedule::Schedule;
 use bdisk_wire::uplink::{Commit, Reply, Request, Write};
 use bdisk_wire::{Blob, CommitId, Time};

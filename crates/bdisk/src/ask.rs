@@ -2,7 +2,7 @@
 
 use anyhow::{Context, anyhow};
 use bdisk_agent::Ticket;
-use bdisk_agent::internals::Connection;
+use bdisk_agent_driver::Connection;
 use bdisk_wire::uplink::{Reply, Request};
 use serde::de::DeserializeOwned;
 

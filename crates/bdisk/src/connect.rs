@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::anyhow;
-use bdisk_agent::{Agent, Builder, ErrorKind, Ticket, internals};
+use bdisk_agent::{Agent, Builder, ErrorKind, Ticket};
+use bdisk_agent_driver::ticket_fields;
 use bdisk_text::units::{format_duration, parse_duration, parse_size};
 
 pub(crate) const DEFAULT_TICKET: &str = "bdisk-data/admin.ticket";
@@ -58,7 +59,7 @@ impl Reach {
         answer: impl Future<Output = bdisk_agent::Result<T>>,
     ) -> anyhow::Result<T> {
         let Ok(answer) = tokio::time::timeout(self.timeout(), answer).await else {
-            let uplink = internals::fields(ticket).uplink.as_ref();
+            let uplink = ticket_fields(ticket).uplink.as_ref();
             let at = uplink.map(|uplink| format!(" at {}", uplink.address)).unwrap_or_default();
             return Err(anyhow!(
                 "timed out: the server{at} did not answer within {}; check that it runs, or raise --timeout",

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use bdisk_agent::internals::{Config, Core, Mode};
+use bdisk_agent_core::{Config, Core, Mode};
 use bdisk_fuzz::{Input, PUBLIC_KEY};
 use bdisk_wire::block::Verifier;
 use bdisk_wire::{Span, Time, decode};

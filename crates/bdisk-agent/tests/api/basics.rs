@@ -1,6 +1,7 @@
 //! Reads, writes and limits.
 
 use bdisk_agent::ErrorKind;
+use bdisk_agent_driver::AgentExt;
 
 use crate::harness::{Cell, pairs, patient, text, until};
 
@@ -176,7 +177,7 @@ async fn a_long_listing_is_of_one_snapshot_while_keys_move() {
             keys.push(key.clone());
             true
         };
-        bdisk_agent::internals::list(&agent, b"", b"", gather).await.unwrap();
+        agent.list_keys(b"", b"", gather).await.unwrap();
         assert_eq!(keys.len(), KEYS);
         assert!(keys.is_sorted_by(|a, b| a < b));
     }

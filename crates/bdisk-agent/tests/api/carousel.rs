@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use bdisk_agent::internals::PageTap;
+use bdisk_agent_driver::PageTap;
 use bdisk_wire::Blob;
 use bdisk_wire::air::Page;
 

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
-use bdisk_agent::internals::PageTap;
+use bdisk_agent_driver::PageTap;
 use bdisk_net::{Group, Groups, Interface, Receiver, Sender};
 
 use crate::rig::{Rig, free_port, until};

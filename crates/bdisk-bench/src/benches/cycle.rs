@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use anyhow::{Result, anyhow, ensure};
-use bdisk_agent::internals::PageTap;
+use bdisk_agent_driver::PageTap;
 use bdisk_wire::Blob;
 
 use crate::rig::Rig;

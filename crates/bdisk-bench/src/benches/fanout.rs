@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use bdisk_agent::Agent;
-use bdisk_agent::internals::catch_up;
+use bdisk_agent_driver::AgentExt;
 use tokio::task::JoinSet;
 use tokio::time::sleep_until;
 
@@ -165,7 +165,7 @@ async fn broadcast(
         pairs[update % KEYS].1 = data::value(base as usize + update);
     }
     // A snapshot has the last updates only once they are sealed.
-    readers.iter().for_each(catch_up);
+    readers.iter().for_each(Agent::catch_up);
     Ours::check(readers, &pairs).await?;
     Ok((cost, quantile(lags, 0.99)))
 }

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
-use bdisk_agent::internals::{Connection, Tuner, attach};
 use bdisk_agent::{Agent, Builder, Ticket};
+use bdisk_agent_driver::{Connection, Tuner};
 use bdisk_server::Status;
 use bdisk_wire::uplink::{Reply, Request};
 use tokio::process::Command;
@@ -104,7 +104,7 @@ impl Ours {
         let tuners = tuners.collect::<Result<Vec<_>, _>>()?;
         let listener = |tuner| {
             let builder = Agent::builder(ticket.clone()).listen_only().mirror("");
-            attach(builder.timeout(PATIENCE).max_age(PATIENCE), tuner, None)
+            Tuner::attach(tuner, builder.timeout(PATIENCE).max_age(PATIENCE), None)
         };
         Ok(tuners.iter().cycle().take(count).map(listener).collect::<Result<_, _>>()?)
     }

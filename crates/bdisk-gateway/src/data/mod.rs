@@ -10,7 +10,7 @@ mod writer;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use bdisk_agent::{Agent, Error, ErrorKind, Level, Mark, internals};
+use bdisk_agent::{Agent, Error, ErrorKind, Level, Mark};
 use bdisk_wire::Blob;
 
 use self::cursors::Cursors;
@@ -116,7 +116,7 @@ impl Database {
     /// When a job that starts now is no longer run again.
     fn deadline(&self) -> Instant {
         const A_YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
-        Instant::now() + internals::timeout(&self.agent).min(A_YEAR)
+        Instant::now() + self.agent.timeout().min(A_YEAR)
     }
 
     /// Runs a job that does not write, and returns its reply. It takes no locks, and needs the server only if it
@@ -161,11 +161,13 @@ impl Database {
 
     /// Runs `jobs`, in order, in one transaction that has yet to be committed. Returns a reply for each.
     async fn prepare(&self, jobs: &[&Job]) -> Result<(Store<'_>, Vec<Vec<u8>>), Error> {
-        internals::check_fresh(&self.agent)?;
+        self.agent.check_fresh()?;
         let mut is_synced = false;
         loop {
             // Clients share commits, so one that waited for a lease would hold up the others in it.
-            let mut store = Store::new(self, internals::begin_without_waiting(&self.agent));
+            let mut txn = self.agent.begin();
+            txn.fail_if_leased();
+            let mut store = Store::new(self, txn);
             let mut replies = Vec::with_capacity(jobs.len());
             for job in jobs {
                 job.guard(&mut store);

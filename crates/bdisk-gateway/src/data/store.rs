@@ -1,6 +1,7 @@
 //! One transaction of the agent, as commands use it.
 
-use bdisk_agent::{Entry, Error, Mark, Transaction, internals};
+use bdisk_agent::{Entry, Error, Mark, Transaction};
+use bdisk_agent_driver::AgentExt;
 use bdisk_wire::Blob;
 
 use super::{Call, Database, Failure, listing, strings};
@@ -73,7 +74,7 @@ impl<'a> Store<'a> {
         mut visit: impl FnMut(&Blob) -> bool,
     ) -> Result<(), Error> {
         let Some(txn) = &mut self.txn else {
-            return internals::list(&self.database.agent, prefix, from, visit).await;
+            return self.database.agent.list_keys(prefix, from, visit).await;
         };
         self.unwritten_reads += 1;
         let entries = txn.scan(prefix).await?;

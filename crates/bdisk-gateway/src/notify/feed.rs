@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use bdisk_agent::internals::Task;
 use bdisk_agent::{Change, Event, Watch};
+use bdisk_agent_driver::Task;
 use bdisk_wire::Blob;
 use parking_lot::Mutex;
 use tokio::sync::watch;

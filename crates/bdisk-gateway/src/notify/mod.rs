@@ -7,7 +7,8 @@ mod topic;
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 
-use bdisk_agent::{Agent, internals};
+use bdisk_agent::Agent;
+use bdisk_agent_driver::AgentExt;
 use bdisk_wire::Blob;
 use parking_lot::Mutex;
 
@@ -26,14 +27,14 @@ pub(crate) struct Hub {
 
 impl Hub {
     pub(crate) fn new(agent: Agent) -> Self {
-        Self { mirrors: internals::mirrors(&agent), agent, feeds: Mutex::default() }
+        Self { mirrors: agent.mirrors(), agent, feeds: Mutex::default() }
     }
 
     /// A feed that has all that `topic` can match, once it will miss no later commit.
     pub(crate) async fn feed(&self, topic: &Topic) -> Result<Arc<Feed>, Refusal> {
-        internals::check_fresh(&self.agent)?;
+        self.agent.check_fresh()?;
         let feed = self.find_or_start(topic.key_prefix()?)?;
-        let live = tokio::time::timeout(internals::timeout(&self.agent), feed.live());
+        let live = tokio::time::timeout(self.agent.timeout(), feed.live());
         live.await
             .map_err(|_| Refusal::new("TIMEOUT the keys to follow have not been loaded yet"))??;
         Ok(feed)

@@ -7,7 +7,7 @@ mod subscriptions;
 
 use std::sync::Arc;
 
-use bdisk_agent::internals;
+use bdisk_agent_driver::AgentExt;
 use bdisk_wire::Blob;
 
 use self::block::{Block, Watched};
@@ -64,7 +64,7 @@ impl Session {
         let agent = &self.shared.database.agent;
         is_plain_get
             && is_idle
-            && internals::peek(agent, &request[1], |value| self.out.optional(value)).is_some()
+            && agent.peek(&request[1], |value| self.out.optional(value)).is_some()
     }
 
     /// The reply is in `out` after the next [`settle`](Self::settle) at the latest.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use bdisk_agent::internals::Connection;
+use bdisk_agent_driver::Connection;
 use bdisk_wire::offline::{Answer, Ask, Intent, Lease, Mode, Submission};
 use bdisk_wire::uplink::{Reply, Request};
 use bdisk_wire::{CommitId, Span};

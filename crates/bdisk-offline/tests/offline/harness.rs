@@ -4,8 +4,8 @@ use std::net::{Ipv4Addr, UdpSocket};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use bdisk_agent::internals::Connection;
 use bdisk_agent::{Agent, Builder, Ticket};
+use bdisk_agent_driver::Connection;
 use bdisk_offline::{Outcome, State, Step, Transaction, Workspace};
 use bdisk_server::{Config, Server, Status};
 use bdisk_wire::uplink::{Admin, Reply, Request};

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use bdisk_agent::ErrorKind;
-use bdisk_agent::internals::Connection;
-use bdisk_offline::internals::parse_id;
+use bdisk_agent_driver::Connection;
 use bdisk_offline::{Lease, LeaseMode, State, Step, Transaction, Workspace};
+use bdisk_offline_core::parse_id;
 use bdisk_txn::Protocol;
 use bdisk_wire::offline::Ask;
 use bdisk_wire::uplink::{Admin, Commit, Conflict, Holder, Lock, Reply, Request, Write};

@@ -3,8 +3,7 @@
 use std::task::{Poll, ready};
 use std::time::Duration;
 
-use bdisk_agent::Error;
-use bdisk_agent::internals::{Config, Mode, TxnId};
+use bdisk_agent_core::{Config, Error, Mode, TxnId};
 use bdisk_schedule::Schedule;
 use bdisk_txn::Protocol;
 use bdisk_wire::{Blob, Time};

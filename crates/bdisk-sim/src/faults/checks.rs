@@ -3,7 +3,7 @@
 use std::task::Poll;
 use std::time::Duration;
 
-use bdisk_agent::internals::Mode;
+use bdisk_agent_core::Mode;
 use bdisk_wire::block::Header;
 use bdisk_wire::uplink::Reply;
 use bdisk_wire::{Blob, Position, Span};

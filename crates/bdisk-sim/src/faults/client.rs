@@ -4,8 +4,7 @@ use std::collections::VecDeque;
 use std::task::{Poll, ready};
 use std::time::Duration;
 
-use bdisk_agent::internals::{CallId, Mode, TxnId};
-use bdisk_agent::{Error, ErrorKind, Mark};
+use bdisk_agent_core::{CallId, Error, ErrorKind, Mark, Mode, TxnId};
 use bdisk_server::store::Stored;
 use bdisk_wire::uplink::Write;
 use bdisk_wire::{Blob, Position, Span, Time, Timestamp};
@@ -195,7 +194,7 @@ impl Running {
             }
         }
         assert!(entries.is_sorted_by(|a, b| a.key() < b.key()), "a scan is out of order");
-        let row = |entry: &bdisk_agent::Entry| {
+        let row = |entry: &bdisk_agent_core::Entry| {
             let version = Timestamp(entry.version());
             (entry.key().into(), Stored { version, value: entry.value().into() })
         };

@@ -5,7 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use bdisk_offline::{Lease, LeaseMode, Outcome, State, Step, Transaction};
+use bdisk_offline_core::{Lease, LeaseMode, Outcome, State, Step, Transaction};
 use bdisk_wire::offline::Answer;
 use bdisk_wire::uplink::{Reply, Request};
 use bdisk_wire::{Blob, Position, Time};

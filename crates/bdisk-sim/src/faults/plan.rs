@@ -3,7 +3,7 @@
 use std::fmt::Write;
 use std::time::Duration;
 
-use bdisk_agent::internals::Config;
+use bdisk_agent_core::Config;
 use bdisk_schedule::Schedule;
 use bdisk_wire::Blob;
 use fastrand::Rng;

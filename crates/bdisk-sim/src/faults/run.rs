@@ -3,7 +3,7 @@
 use std::task::Poll;
 use std::time::Duration;
 
-use bdisk_agent::internals::WatchId;
+use bdisk_agent_core::WatchId;
 use bdisk_txn::Protocol;
 use bdisk_wire::uplink::Write;
 use bdisk_wire::{Blob, Time};
@@ -331,8 +331,8 @@ impl Run {
         let epoch = self.world.epoch_of(agent);
         let (core, now) = self.world.act(agent);
         while let Poll::Ready(event) = core.poll_watch(now, *id) {
-            let bdisk_agent::Event::Changes(changes) = event else {
-                *is_stale = event == bdisk_agent::Event::Stale;
+            let bdisk_agent_core::Event::Changes(changes) = event else {
+                *is_stale = event == bdisk_agent_core::Event::Stale;
                 continue;
             };
             let changes = changes

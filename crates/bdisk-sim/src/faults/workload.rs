@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use bdisk_agent::Level;
-use bdisk_agent::internals::Mode;
+use bdisk_agent_core::Mode;
+use bdisk_txn::Level;
 use bdisk_wire::{Blob, Span, limits};
 use fastrand::Rng;
 

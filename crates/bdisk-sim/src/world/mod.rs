@@ -6,7 +6,7 @@
 //! use std::task::Poll;
 //! use std::time::Duration;
 //!
-//! use bdisk_agent::internals::{Config, Mode};
+//! use bdisk_agent_core::{Config, Mode};
 //! use bdisk_sim::world::{Link, Setup, World};
 //!
 //! let mut world = World::<()>::new(Setup::default());
@@ -38,7 +38,7 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
-use bdisk_agent::internals::{Config, Core};
+use bdisk_agent_core::{Config, Core};
 use bdisk_schedule::Schedule;
 use bdisk_server::core::Job;
 use bdisk_server::store::Look;

@@ -3,8 +3,7 @@
 use std::task::Poll;
 use std::time::Duration;
 
-use bdisk_agent::internals::{Config, Core, Mode, TxnId};
-use bdisk_agent::{ErrorKind, Result, Stats};
+use bdisk_agent_core::{Config, Core, ErrorKind, Mode, Result, Stats, TxnId};
 use bdisk_schedule::Schedule;
 use bdisk_sim::world::{AgentId, CellSetup, Link, Setup, World};
 use bdisk_wire::{Span, Time};

@@ -2,8 +2,7 @@
 
 use std::task::Poll;
 
-use bdisk_agent::Event;
-use bdisk_agent::internals::{Config, Mode};
+use bdisk_agent_core::{Config, Event, Mode};
 use bdisk_sim::world::{AgentId, Link};
 use bdisk_wire::Span;
 

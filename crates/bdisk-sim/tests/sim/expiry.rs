@@ -3,8 +3,7 @@
 use std::task::Poll;
 use std::time::Duration;
 
-use bdisk_agent::ErrorKind;
-use bdisk_agent::internals::{Config, Mode};
+use bdisk_agent_core::{Config, ErrorKind, Mode};
 use bdisk_schedule::Schedule;
 use bdisk_sim::world::{AgentId, Link, Setup, World};
 

@@ -4,8 +4,7 @@ use std::collections::VecDeque;
 use std::task::Poll;
 use std::time::Duration;
 
-use bdisk_agent::Stats;
-use bdisk_agent::internals::{Config, Mode, TxnId};
+use bdisk_agent_core::{Config, Mode, Stats, TxnId};
 use bdisk_schedule::Schedule;
 use bdisk_server::Status;
 use bdisk_sim::world::{AgentId, Link, Setup, World};

@@ -2,7 +2,7 @@
 
 use std::task::Poll;
 
-use bdisk_agent::Event;
+use bdisk_agent_core::Event;
 use bdisk_sim::world::Link;
 
 use crate::harness::{Cell, key, ms};

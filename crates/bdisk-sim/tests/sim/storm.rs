@@ -1,6 +1,6 @@
 //! Many agents miss the same report, and only a request can bring it back.
 
-use bdisk_agent::internals::Config;
+use bdisk_agent_core::Config;
 use bdisk_sim::world::Link;
 
 use crate::harness::{Cell, key, ms};

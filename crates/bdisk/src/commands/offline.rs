@@ -5,8 +5,8 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
-use bdisk_offline::internals::parse_id;
 use bdisk_offline::{LeaseOutcome, Outcome, State, Status, StepOutcome, Transaction, Workspace};
+use bdisk_offline_core::parse_id;
 use bdisk_text::escape;
 use bdisk_text::units::format_duration;
 use bdisk_wire::offline::Ask;

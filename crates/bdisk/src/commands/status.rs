@@ -4,7 +4,8 @@ use std::io::{self, Write};
 use std::time::Duration;
 
 use anyhow::anyhow;
-use bdisk_agent::{Agent, internals};
+use bdisk_agent::Agent;
+use bdisk_agent_driver::AgentExt;
 use bdisk_server::{LeaseStatus, Status};
 use bdisk_text::escape;
 use bdisk_text::units::{format_duration, format_rate, format_size};
@@ -57,7 +58,7 @@ pub(crate) async fn run(Args { reading }: Args, out: Output) -> anyhow::Result<(
 async fn hear(agent: &Agent) -> bdisk_agent::Result<Heard> {
     loop {
         agent.ready().await?;
-        if let Some(program) = internals::notice(agent) {
+        if let Some(program) = agent.notice() {
             let stats = agent.stats();
             return Ok(Heard {
                 epoch: stats.epoch,

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{anyhow, bail, ensure};
 use bdisk_agent::Ticket;
-use bdisk_agent::internals::{self, Tuner};
+use bdisk_agent_driver::{Tuner, start_in_cell};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::connect::{Reading, positive_duration};
@@ -82,7 +82,7 @@ async fn drive(
     let built = Cell::new(0);
     let builder = || {
         let cell = built.replace(built.get() + usize::from(args.spread));
-        internals::start_in(args.reading.builder_for(ticket.clone()), cell)
+        start_in_cell(args.reading.builder_for(ticket.clone()), cell)
     };
     let crowd = Crowd { agents: args.agents, tuner, builder: &builder, loss: args.loss };
     let patience = args.reading.reach.timeout.unwrap_or(Duration::MAX);

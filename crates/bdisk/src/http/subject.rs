@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use bdisk_agent::{Agent, Stats, internals};
+use bdisk_agent::{Agent, Stats};
+use bdisk_agent_driver::AgentExt;
 use bdisk_server::{Handle, Status};
 use bdisk_text::units::format_duration;
 use bdisk_wire::air::Notice;
@@ -39,7 +40,7 @@ impl Subject {
                 let status = tokio::time::timeout(ENGINE_TIME, server.status()).await;
                 Reading::of_server(status.ok().flatten())
             }
-            Self::Agent(agent) => Reading::of_agent(agent.stats(), internals::notice(agent)),
+            Self::Agent(agent) => Reading::of_agent(agent.stats(), agent.notice()),
         }
     }
 }

@@ -10,8 +10,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use bdisk_agent::internals::{self, Loss, Tuner};
 use bdisk_agent::{Agent, Builder, Entry, ErrorKind};
+use bdisk_agent_driver::{Loss, Tuner};
 use clap::builder::RangedU64ValueParser;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -89,7 +89,7 @@ impl Crowd<'_> {
         let builder = prefixes.iter().fold((self.builder)(), Builder::mirror);
         let chance = self.loss;
         let loss = (chance > 0.0).then(|| Box::new(move |_: &_| fastrand::f64() < chance) as Loss);
-        internals::attach(builder, &self.tuner, loss)
+        self.tuner.attach(builder, loss)
     }
 }
 

@@ -2,8 +2,8 @@
 
 use std::collections::{HashMap, HashSet};
 
-use bdisk_agent::internals::Connection;
 use bdisk_agent::{Agent, Event};
+use bdisk_agent_driver::{AgentExt, Connection};
 use bdisk_wire::block::{Header, Lane};
 use bdisk_wire::uplink::{Admin, Reply, Request};
 
@@ -77,7 +77,7 @@ async fn an_encrypted_capture_shows_no_key_value_or_disk() {
             text(agent.get("private-key/large").await.unwrap()).as_ref() == Some(&large)
         })
         .await;
-        until(async || bdisk_agent::internals::notice(&agent).is_some()).await;
+        until(async || agent.notice().is_some()).await;
         tap.await_airings(1).await;
         let shows = |word| String::from_utf8_lossy(&tap.recording().concat()).contains(word);
         if encrypt {

@@ -1,7 +1,7 @@
 //! The uplink frame by frame, for what an honest agent never sends.
 
-use bdisk_agent::internals::{Connection, fields};
 use bdisk_agent::{Result, Ticket};
+use bdisk_agent_driver::{Connection, ticket_fields};
 use bdisk_net::frame;
 use bdisk_net::tls::{self, ClientStream};
 use bdisk_wire::uplink::{
@@ -53,13 +53,13 @@ pub(super) struct Peer(ClientStream);
 impl Peer {
     /// A connection that has shown no ticket.
     pub(super) async fn stranger(ticket: &Ticket) -> Self {
-        let access = fields(ticket).uplink.as_ref().unwrap();
+        let access = ticket_fields(ticket).uplink.as_ref().unwrap();
         Self(tls::connect(access.address, access.certificate_sha256).await.unwrap())
     }
 
     pub(super) async fn with(ticket: &Ticket) -> Result<Self, Refusal> {
         let mut peer = Self::stranger(ticket).await;
-        let token = fields(ticket).uplink.as_ref().unwrap().token.0;
+        let token = ticket_fields(ticket).uplink.as_ref().unwrap().token.0;
         peer.send_frames([encode(&Hello { version: uplink::VERSION, token })]).await;
         peer.greeting().await.map(|()| peer)
     }

@@ -4,7 +4,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use bdisk_agent::ErrorKind;
-use bdisk_agent::internals::{Config, Core, LogEvent, Mode};
+use bdisk_agent_core::{Config, Core, LogEvent, Mode};
 use bdisk_schedule::Schedule;
 use bdisk_server::store::{Books, Stored};
 use bdisk_wire::air::{Message, Report, Stamp};

@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use bdisk_agent::internals::{Connection, fields};
 use bdisk_agent::{ErrorKind, Result, Ticket};
+use bdisk_agent_driver::{Connection, ticket_fields};
 use bdisk_net::{Secret, UplinkAccess};
 use bdisk_wire::uplink::{Admin, RefusalKind, Reply, Request};
 
@@ -11,7 +11,7 @@ use super::peer::{Peer, admin, assert_refusal, commit, issue};
 use crate::harness::{Cell, pairs, patient};
 
 fn altered(ticket: &Ticket, alter: impl FnOnce(&mut UplinkAccess)) -> Ticket {
-    let mut fields = fields(ticket).clone();
+    let mut fields = ticket_fields(ticket).clone();
     alter(fields.uplink.as_mut().unwrap());
     fields.to_toml().parse().unwrap()
 }
@@ -101,7 +101,7 @@ async fn an_agent_refuses_an_uplink_with_another_certificate() {
 async fn tokens_are_stored_as_hashes_and_never_shown() {
     let cell = Cell::start("").await;
     let ticket = issue(&cell, "bidder", &["bid/"]).await;
-    let file = fields(&ticket).to_toml();
+    let file = ticket_fields(&ticket).to_toml();
     let token = file.lines().find_map(|line| line.strip_prefix("token = ")).unwrap();
     let agent = patient(ticket.clone()).connect().await.unwrap();
     let list = admin(&cell, Admin::ListTickets).await.unwrap();
@@ -109,7 +109,9 @@ async fn tokens_are_stored_as_hashes_and_never_shown() {
     assert!(keyring.contains("bidder") && format!("{list:?}").contains("bidder"));
     let shown = format!("{keyring} {list:?} {ticket:?} {agent:?} {:?}", cell.status().await);
     assert!(!shown.contains(token.trim_matches('"')));
-    assert!(!shown.contains(&format!("{:?}", fields(&ticket).uplink.as_ref().unwrap().token.0)));
+    assert!(
+        !shown.contains(&format!("{:?}", ticket_fields(&ticket).uplink.as_ref().unwrap().token.0))
+    );
 }
 
 #[cfg(unix)]

@@ -11,7 +11,7 @@ mod tests;
 use std::sync::Arc;
 
 use bdisk_agent::Error;
-use bdisk_agent::internals::Task;
+use bdisk_agent_driver::Task;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout};

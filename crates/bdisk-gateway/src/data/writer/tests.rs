@@ -3,7 +3,6 @@
 use std::time::{Duration, Instant};
 
 use bdisk_agent::ErrorKind::{self, Conflict, Denied, Timeout, Unknown};
-use bdisk_agent::internals::error;
 use tokio::sync::oneshot;
 
 use super::Receipt;
@@ -53,7 +52,7 @@ impl Bench {
     }
 
     fn fail(&mut self, batch: Batch, kind: ErrorKind) {
-        self.queue.finish(batch, Outcome::Failed(error(kind, "cause")));
+        self.queue.finish(batch, Outcome::Failed(bdisk_agent::Error::new(kind, "cause")));
     }
 }
 

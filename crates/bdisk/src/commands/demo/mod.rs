@@ -10,8 +10,8 @@ use std::pin::{Pin, pin};
 use std::time::Duration;
 
 use anyhow::Context;
-use bdisk_agent::internals::Tuner;
 use bdisk_agent::{Agent, Ticket};
+use bdisk_agent_driver::Tuner;
 use bdisk_net::Groups;
 use bdisk_schedule::Schedule;
 use bdisk_server::{Config, Server, Status};

@@ -9,7 +9,8 @@ mod uplink;
 use std::time::Duration;
 
 use anyhow::ensure;
-use bdisk_agent::{Ticket, internals};
+use bdisk_agent::Ticket;
+use bdisk_agent_driver::ticket_fields;
 use bdisk_net::{Interface, Receiver, ReceiverOptions};
 use console::style;
 use serde::Serialize;
@@ -93,7 +94,7 @@ pub(crate) async fn run(args: Args, out: Output) -> anyhow::Result<()> {
         }
     };
     // Another cell must not answer for the one that is examined.
-    let first_cell = |ticket| Ok(internals::fields(&ticket).first_cell().to_toml().parse()?);
+    let first_cell = |ticket| Ok(ticket_fields(&ticket).first_cell().to_toml().parse()?);
     match args.reach.ticket().and_then(first_cell) {
         Ok(ticket) => examine(&args, &ticket, &mut report).await,
         Err(error) => report(Status::Broken.of("ticket", error)),
@@ -103,7 +104,7 @@ pub(crate) async fn run(args: Args, out: Output) -> anyhow::Result<()> {
 }
 
 async fn examine(args: &Args, ticket: &Ticket, report: &mut impl FnMut(Finding)) {
-    let fields = internals::fields(ticket);
+    let fields = ticket_fields(ticket);
     let holder = fields.uplink.as_ref().map_or("a listener", |uplink| &uplink.name);
     let server = fields.source.map_or("on this host".into(), |source| format!("at {source}"));
     report(Status::Ok.of("ticket", format!("for {holder}, of the server {server}")));

@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
-use bdisk_agent::internals::Connection;
 use bdisk_agent::{Error, ErrorKind, Ticket};
+use bdisk_agent_driver::Connection;
 use bdisk_text::units::format_duration;
 use bdisk_wire::uplink::{Reply, Request};
 

@@ -1,6 +1,7 @@
 //! What each line does to the open transaction.
 
-use bdisk_agent::{Agent, Entry, ErrorKind, Transaction, internals};
+use bdisk_agent::{Agent, Entry, ErrorKind, Transaction};
+use bdisk_agent_driver::AgentExt;
 use bdisk_text::escape;
 
 use super::input::Line;
@@ -139,7 +140,7 @@ impl Session {
             // Neither asks the server, so a transaction that is read-only or doomed sends nothing.
             Command::Begin => self.open = Some(self.agent.begin()),
             Command::BeginRead => {
-                internals::catch_up(&self.agent);
+                self.agent.catch_up();
                 self.open = Some(self.agent.begin_read());
             }
             Command::Get(key) => return Ok(Answer::Value(self.current().await?.get(key).await?)),
@@ -162,7 +163,7 @@ impl Session {
         if self.agent.has_uplink() {
             self.agent.sync().await?;
         } else {
-            internals::catch_up(&self.agent);
+            self.agent.catch_up();
         }
         Ok(&self.agent)
     }

@@ -9,7 +9,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use anyhow::{Context, bail};
-use bdisk_agent::internals;
+use bdisk_agent_driver::ticket_fields;
 use bdisk_net::{Datagrams, Groups, Interface, Receiver, ReceiverOptions, now_micros};
 use bdisk_text::units::format_size;
 use bdisk_trace::Writer;
@@ -41,7 +41,7 @@ pub(crate) struct Args {
 pub(super) async fn run(args: Args, out: Output) -> anyhow::Result<()> {
     let stop = stop_signal();
     let ticket = args.reach.ticket()?;
-    let ticket = internals::fields(&ticket);
+    let ticket = ticket_fields(&ticket);
     let interface = Interface::for_ticket(ticket, args.reach.interface.as_deref())?;
     let mut receiver = Receiver::open(&interface, ticket.groups)?;
     receiver.want_pages(true);

@@ -4,7 +4,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use anyhow::bail;
-use bdisk_agent::internals::{Config, Core, Mode};
+use bdisk_agent_core::{Config, Core, Mode};
 use bdisk_text::escape;
 use bdisk_text::units::{format_duration, parse_duration};
 use bdisk_wire::{Blob, Edge, Span, Time};

@@ -1,0 +1,321 @@
+//! The core's side of the broadcast: from shards to the replica.
+
+use std::time::Duration;
+
+use bdisk_txn::Protocol;
+use bdisk_wire::air::{Committed, Message, Stamp};
+use bdisk_wire::block::{Dropped, Header, Lane, Shard};
+use bdisk_wire::uplink::Point;
+use bdisk_wire::{Position, Time};
+
+use crate::feed::Step;
+use crate::watcher::Watcher;
+use crate::{Core, LogEvent};
+
+/// An agent asks for missing reports only after the first repeat has had its chance, and then at a random moment,
+/// so that the first to ask can answer for all who missed the same.
+const REPAIR_DELAY_US: std::ops::Range<u64> = 30_000..130_000;
+pub(crate) const UNKNOWN_PROTOCOL: &str =
+    "the server runs a protocol that this agent does not know; upgrade the agent";
+
+/// Which datagrams are worth verifying.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Interest {
+    /// Whether pages are, and so whether to be in the page group.
+    pub pages: bool,
+    /// Repeats that reach this position are.
+    repeats_from: Position,
+}
+
+impl Interest {
+    /// Nothing but new reports.
+    pub const NONE: Self = Self { pages: false, repeats_from: Position(u64::MAX) };
+
+    /// What either wants.
+    pub fn or(self, other: Self) -> Self {
+        Self {
+            pages: self.pages || other.pages,
+            repeats_from: self.repeats_from.min(other.repeats_from),
+        }
+    }
+
+    /// Whether a datagram with this header could be of use.
+    pub fn covers(self, header: &Header) -> bool {
+        match header.lane {
+            Lane::Reports => true,
+            Lane::Repeats => header.position >= self.repeats_from,
+            Lane::Pages => self.pages,
+        }
+    }
+}
+
+impl Core {
+    /// Which datagrams the agent has a use for now.
+    pub fn interest(&self) -> Interest {
+        let replica = &self.source.replica;
+        let repeats_from = match self.source.feed.stamp() {
+            // A driver asks once for a whole batch, whose first datagram may start the feed behind a repeat in it.
+            None => Position(0),
+            Some(_) if replica.lacks_values() => Position(0),
+            Some(stamp) => stamp.position.next(),
+        };
+        Interest { pages: replica.wants_pages(), repeats_from }
+    }
+
+    /// Takes an authentic shard.
+    pub fn hear(&mut self, now: Time, shard: &Shard) {
+        let header = &shard.header;
+        if !self.interest().covers(header) {
+            self.stats.skipped += 1;
+            return;
+        }
+        let protocol = match self.screen(now, header) {
+            Ok(protocol) => protocol,
+            Err(reason) => return self.stats.count_drop(reason, 1),
+        };
+        if !self.runs.is_current(header.into()) {
+            self.reset_unpacker();
+        }
+        let mut messages = Vec::new();
+        if let Err(reason) = self.unpacker.push(shard, &mut messages) {
+            return self.stats.count_drop(reason, 1);
+        }
+        self.hear_run(now, header.into(), protocol, header.sent_at);
+        self.roaming.heard_at = now;
+        self.source.clock.observe(now, header.sent_at);
+        self.compare_clocks(now);
+        self.source.obstacle = None;
+        if !self.check_history(now, header, &messages) {
+            return;
+        }
+        match header.lane {
+            Lane::Reports if self.history.is_confirmed() => {
+                self.source.feed.hear_live(header.position)
+            }
+            // Starting from a repeat would only leave it behind. Its time is as good as any.
+            Lane::Repeats if self.source.feed.stamp().is_none() => return,
+            Lane::Reports | Lane::Repeats | Lane::Pages => {}
+        }
+        for message in messages {
+            self.take(message);
+        }
+        self.advance(now);
+    }
+
+    fn screen(&mut self, now: Time, header: &Header) -> Result<Protocol, Dropped> {
+        let (reason, obstacle) = if self.epoch() > Some(header.epoch) {
+            (Dropped::Old, "the server is in an earlier epoch than one that was heard before")
+        } else if !self.is_live(now, header) {
+            (
+                Dropped::Old,
+                "the server is in an earlier run than one that was heard before: a replay, or an old copy of its data on a host whose clock is behind",
+            )
+        } else if self.lags_too_far(now, header) {
+            (
+                Dropped::Old,
+                "the server's signed time is too far behind this host's: a replay, or a wrong clock",
+            )
+        } else if let Some(protocol) = Protocol::from_number(header.protocol) {
+            return Ok(protocol);
+        } else {
+            (Dropped::Unsupported, UNKNOWN_PROTOCOL)
+        };
+        self.source.obstacle = Some(obstacle);
+        Err(reason)
+    }
+
+    /// Whether a datagram is of the live run, as far as the broadcast can tell. An uplink can tell for certain.
+    fn is_live(&mut self, now: Time, header: &Header) -> bool {
+        if self.runs.is_newest(header.into()) {
+            return true;
+        }
+        if self.runs.is_silent(now) {
+            self.ask_for_welcome(now);
+        }
+        !self.source.config.has_uplink
+            && self.runs.is_silent(now)
+            && self.runs.is_after_all(header.sent_at)
+    }
+
+    pub(crate) fn lags_too_far(&self, now: Time, header: &Header) -> bool {
+        self.source.config.max_clock_lag.is_some_and(|lag| header.sent_at + lag < self.wall(now))
+    }
+
+    /// Has a disagreement between the signed time and the host's settled by a round trip, or else warns of it.
+    pub(crate) fn compare_clocks(&mut self, now: Time) {
+        let tolerance = self.source.config.clock_tolerance();
+        let skew_us = self.source.clock.disagreement(now, self.wall(now), tolerance);
+        let was_disagreeing = std::mem::replace(&mut self.clocks_disagree, skew_us.is_some());
+        if self.source.config.has_uplink {
+            self.source.clock.set_doubt(now, skew_us);
+            skew_us.inspect(|_| self.ask_for_welcome(now));
+        } else if let Some(micros) = skew_us.filter(|_| !was_disagreeing) {
+            self.log(LogEvent::ClocksDisagree { micros });
+        }
+    }
+
+    /// Counts a datagram that the driver could not open.
+    pub fn count_drop(&mut self, reason: Dropped) {
+        self.stats.count_drop(reason, 1);
+    }
+
+    /// An authentic datagram could not be decrypted. If it is new, the key was rotated, and the uplink has it.
+    pub fn hear_undecryptable(&mut self, now: Time, header: &Header) {
+        let is_new = match self.runs.is_current(header.into()) {
+            true => header.sent_at > self.source.clock.latest(),
+            false => self.runs.is_newest(header.into()) || self.runs.is_after_all(header.sent_at),
+        };
+        if is_new && Some(header.epoch) >= self.epoch() {
+            self.source.obstacle = Some(
+                "the broadcast is encrypted with a key that the ticket lacks; get a current ticket",
+            );
+            self.ask_for_welcome(now);
+        }
+    }
+
+    /// The shards of one run and one cell have nothing to do with those of another.
+    pub(crate) fn reset_unpacker(&mut self) {
+        self.stats.rebuilt_datagrams += std::mem::take(&mut self.unpacker).rebuilt_shards();
+    }
+
+    pub(crate) fn take(&mut self, message: Message) {
+        let source = &mut self.source;
+        match message {
+            Message::Report(report) => {
+                let mut position = report.previous();
+                for commit in &report.commits {
+                    position = position.next();
+                    let point = Point { position, timestamp: commit.timestamp };
+                    if source.uplink.hear_accepted(commit.id, point) {
+                        self.floor.raise(point);
+                    }
+                }
+                report.rejected.iter().for_each(|&id| source.uplink.hear_rejected(id));
+                source.uplink.reach(report.stamp.position);
+                source.feed.push_report(report);
+            }
+            Message::Page(page) => {
+                source.uplink.reach(page.stamp.position);
+                source.feed.push_page(page);
+            }
+            Message::Value(value) => {
+                source.replica.value(&value);
+                // What names it may still be held up, or have come in the same shard.
+                source.feed.push_value(value);
+            }
+            Message::Notice(notice) => self.notice = Some(notice),
+        }
+    }
+
+    /// Applies all that the feed has in order.
+    pub(crate) fn advance(&mut self, now: Time) {
+        self.resume(now);
+        while let Some(step) = self.source.feed.poll() {
+            match step {
+                Step::Restart(last) => self.restart(last),
+                Step::Commits(before, commits) => self.apply(before, &commits),
+                Step::Page(page) => self.source.replica.page(&page),
+                Step::Value(value) => self.source.replica.value(&value),
+            }
+        }
+        self.end_catching_up(now);
+        self.approach_mark();
+        if let Some(stamp) = self.source.feed.stamp() {
+            let pins = self
+                .txns
+                .values()
+                .filter_map(|txn| txn.pin())
+                .chain(self.watchers.values().filter_map(Watcher::pin));
+            self.source.replica.prune(
+                now,
+                stamp.position,
+                pins.min().unwrap_or(stamp.seal),
+                stamp.seal,
+            );
+        }
+        if self.source.feed.gap().is_none() {
+            self.repair_at = None;
+        } else if self.repair_at.is_none() {
+            self.stats.gaps += 1;
+            self.delay_repair(now);
+        }
+    }
+
+    pub(crate) fn delay_repair(&mut self, now: Time) {
+        self.repair_at = Some(now + Duration::from_micros(self.jitter.u64(REPAIR_DELAY_US)));
+    }
+
+    /// Starts the replica again at the feed's position. What followed `last` will never be heard.
+    pub(crate) fn restart(&mut self, last: Option<Stamp>) {
+        self.source.replica.restart(self.source.feed.position());
+        self.watchers.values_mut().for_each(|watcher| watcher.lose_track(self.source.newest));
+        if let Some(last) = last {
+            self.txns.values_mut().for_each(|txn| txn.validator.lapse(&last));
+            self.stats.reloads += 1;
+        }
+    }
+
+    fn apply(&mut self, mut position: Position, commits: &[Committed]) {
+        // A watch may come to need the snapshot before any of these commits.
+        let seal = self.source.feed.stamp().filter(|_| self.watchers.is_empty()).map(|s| s.seal);
+        let floor =
+            self.txns.values().filter_map(|txn| txn.pin()).fold(seal.unwrap_or_default(), Ord::min);
+        for commit in commits {
+            self.source.replica.commit(commit, floor);
+            self.source.newest = self.source.newest.max(commit.timestamp);
+            for txn in self.txns.values_mut().filter(|txn| !txn.is_submitted()) {
+                txn.validator.observe(commit, position);
+            }
+            position = position.next();
+            for watcher in self.watchers.values_mut() {
+                watcher.observe(commit, position, self.source.newest);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use bdisk_wire::Timestamp;
+    use bdisk_wire::air::{Page, Report};
+    use bdisk_wire::block::{Packer, Run, Shape, Signer, Verifier, public_key};
+
+    use super::*;
+    use crate::Config;
+
+    #[test]
+    fn a_repeat_never_starts_the_feed_but_counts_in_the_batch_that_does() {
+        let run = Run { signing_seed: [1; 32], epoch: 1, number: 1, ..Run::default() };
+        let shape = Shape { datagram_bytes: 1400, redundancy_percent: 0 };
+        let (mut signer, mut verifier) = (Signer::new(&run), Verifier::new(public_key(&[1; 32])));
+        let mut shard = |lane, message: Message| {
+            let mut packer = Packer::new(1000);
+            packer.push(&message.encode());
+            let block = signer.sign(lane, packer.take(1), shape, Time(1), Position(2));
+            verifier.open(&block.bytes).unwrap()
+        };
+        let stamp = |position| Stamp { position: Position(position), ..Stamp::default() };
+        let commit = Committed {
+            id: Default::default(),
+            timestamp: Timestamp(2),
+            reads: Vec::new(),
+            writes: Vec::new(),
+            precedes: Default::default(),
+        };
+        let report = Report { stamp: stamp(2), commits: vec![commit], ..Report::default() };
+        let batch = [
+            (shard(Lane::Repeats, Message::Report(report.clone())), 0),
+            (shard(Lane::Pages, Message::Page(Page { stamp: stamp(1), ..Page::default() })), 1),
+            (shard(Lane::Repeats, Message::Report(report)), 2),
+        ];
+
+        let config = Config { mirrors: vec!["".into()], ..Config::default() };
+        let mut core = Core::new(Time(1), config, [0; 32]);
+        let interest = core.interest();
+        for (shard, reached) in batch {
+            assert!(interest.covers(&shard.header));
+            core.hear(Time(1), &shard);
+            assert_eq!(core.stats(Time(1)).report, reached);
+        }
+    }
+}

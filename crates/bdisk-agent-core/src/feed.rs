@@ -1,0 +1,193 @@
+//! Puts what arrives into commit order: holds what is early, and decides when a gap is for good.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use bdisk_wire::Position;
+use bdisk_wire::air::{Committed, Page, Report, Stamp, Value};
+
+use crate::source::sealed_at;
+
+/// Past this the gap is given up.
+const HELD_REPORT_BYTES: usize = 64 << 20;
+/// Past this further pages are dropped. They come round again.
+const HELD_DATA_BYTES: usize = 32 << 20;
+const BOOKKEEPING_BYTES: usize = 96;
+
+/// The next thing for the replica to do.
+pub(crate) enum Step {
+    /// Forget everything, and start again at the feed's position. What followed this stamp is lost.
+    Restart(Option<Stamp>),
+    /// Apply the commits that follow this position.
+    Commits(Position, Vec<Committed>),
+    /// The page is as of the feed's position or an earlier one.
+    Page(Page),
+    Value(Value),
+}
+
+#[derive(Default)]
+pub(crate) struct Feed {
+    /// What the steps so far lead to.
+    stamp: Option<Stamp>,
+    /// Where the server was in the first new report, or pulled page, that was heard.
+    joined_at: Option<Position>,
+    /// The furthest stamp heard.
+    newest: Stamp,
+    /// By the position that each follows and the one that it leads to.
+    reports: BTreeMap<(Position, Position), Report>,
+    report_bytes: usize,
+    /// By the position that each waits for, in order of arrival.
+    data: BTreeMap<Position, VecDeque<(Step, usize)>>,
+    data_bytes: usize,
+}
+
+impl Feed {
+    pub(crate) fn stamp(&self) -> Option<&Stamp> {
+        self.stamp.as_ref()
+    }
+
+    /// The stamp, once it may be served. A page can be cut a while before it leaves, so a feed that started from
+    /// one may lack commits that were reported before the agent even joined.
+    pub(crate) fn live_stamp(&self) -> Option<&Stamp> {
+        self.stamp().filter(|stamp| self.joined_at.is_some_and(|joined| stamp.position >= joined))
+    }
+
+    /// Notes a position that was the server's when it was sent.
+    pub(crate) fn hear_live(&mut self, position: Position) {
+        self.joined_at.get_or_insert(position);
+    }
+
+    pub(crate) fn position(&self) -> Position {
+        self.stamp.map_or(Position(0), |stamp| stamp.position)
+    }
+
+    /// The positions around the first reports that are missing.
+    pub(crate) fn gap(&self) -> Option<(Position, Position)> {
+        let next =
+            self.reports.keys().next().map_or(self.newest.position, |&(previous, _)| previous);
+        (next > self.stamp?.position).then(|| (self.position(), next))
+    }
+
+    pub(crate) fn push_report(&mut self, report: Report) {
+        self.hear(report.stamp);
+        self.report_bytes += report_cost(&report);
+        let place = (report.previous(), report.stamp.position);
+        let stamp = report.stamp;
+        if let Some(same) = self.reports.insert(place, report) {
+            self.report_bytes -= report_cost(&same);
+            self.reports.entry(place).and_modify(|report| report.stamp = later(stamp, same.stamp));
+        }
+    }
+
+    pub(crate) fn push_page(&mut self, page: Page) {
+        self.hear(page.stamp);
+        let rows = page.rows.iter().map(|row| row.encoded_len() + BOOKKEEPING_BYTES);
+        let cost = rows.sum::<usize>() + 4 * BOOKKEEPING_BYTES;
+        self.hold(page.stamp.position, Step::Page(page), cost);
+    }
+
+    /// A value has no stamp. It follows what named it, so it waits for all that was heard before it.
+    pub(crate) fn push_value(&mut self, value: Value) {
+        let cost = value.key.len() + value.value.len() + BOOKKEEPING_BYTES;
+        self.hold(self.newest.position, Step::Value(value), cost);
+    }
+
+    fn hold(&mut self, until: Position, step: Step, cost: usize) {
+        if until <= self.position() || self.data_bytes + cost <= HELD_DATA_BYTES {
+            self.data_bytes += cost;
+            self.data.entry(until).or_default().push_back((step, cost));
+        }
+    }
+
+    /// How far the server is, if that has been heard and the feed has yet to start there.
+    pub(crate) fn first_heard(&self) -> Option<Stamp> {
+        (self.stamp.is_none() && self.newest != Stamp::default()).then_some(self.newest)
+    }
+
+    /// Starts at an earlier stamp instead, which leaves a gap like any other.
+    pub(crate) fn start_at(&mut self, stamp: Stamp) {
+        // It may be from another cell's clock, and must not pass for newer than what has been heard.
+        self.stamp = Some(Stamp { time: stamp.time.min(sealed_at(&self.newest)), ..stamp });
+    }
+
+    /// Takes the present gap to be for good.
+    pub(crate) fn give_up(&mut self) {
+        self.newest.kept_after = self.newest.position;
+    }
+
+    /// Notes how far the server is.
+    pub(crate) fn hear(&mut self, stamp: Stamp) {
+        self.newest = later(self.newest, stamp);
+    }
+
+    /// Ages are measured on another clock from now on, which is this far ahead.
+    pub(crate) fn shift_time(&mut self, lead_us: i64) {
+        let Some(stamp) = &mut self.stamp else { return };
+        let held = self.reports.values_mut().map(|report| &mut report.stamp);
+        for Stamp { time, .. } in held.chain([stamp, &mut self.newest]) {
+            time.0 = time.0.saturating_add_signed(lead_us);
+        }
+    }
+
+    pub(crate) fn poll(&mut self) -> Option<Step> {
+        let Some(stamp) = &mut self.stamp else {
+            return (self.newest != Stamp::default()).then(|| self.restart());
+        };
+        if let Some(mut waiting) = self.data.first_entry().filter(|w| *w.key() <= stamp.position) {
+            let (step, cost) = waiting.get_mut().pop_front().expect("an empty queue is removed");
+            if waiting.get().is_empty() {
+                waiting.remove();
+            }
+            self.data_bytes -= cost;
+            return Some(step);
+        }
+        while let Some(next) = self.reports.first_entry().filter(|r| r.key().0 <= stamp.position) {
+            let mut report = next.remove();
+            self.report_bytes -= report_cost(&report);
+            let before = stamp.position;
+            *stamp = later(*stamp, report.stamp);
+            if report.stamp.position > before {
+                report.commits.drain(..(before.0 - report.previous().0) as usize);
+                return Some(Step::Commits(before, report.commits));
+            }
+        }
+        if self.newest.position == stamp.position {
+            *stamp = self.newest;
+            return None;
+        }
+        let is_lost =
+            self.newest.kept_after > stamp.position || self.report_bytes > HELD_REPORT_BYTES;
+        is_lost.then(|| self.restart())
+    }
+
+    fn restart(&mut self) -> Step {
+        Step::Restart(self.stamp.replace(self.newest))
+    }
+}
+
+/// All that two stamps say. What one promises holds at a later position too, where another cell may promise less.
+fn later(a: Stamp, b: Stamp) -> Stamp {
+    let time = a.time.max(b.time);
+    Stamp {
+        position: a.position.max(b.position),
+        seal: a.seal.max(b.seal),
+        time,
+        seal_age_us: time.0 - sealed_at(&a).max(sealed_at(&b)).0,
+        kept_after: a.kept_after.max(b.kept_after),
+    }
+}
+
+fn report_cost(report: &Report) -> usize {
+    let commit = |commit: &Committed| {
+        let reads = commit.reads.iter().map(|span| span.bytes().len());
+        let writes =
+            commit.writes.iter().map(|w| w.key.len() + w.content.value().map_or(0, |v| v.len()));
+        reads
+            .chain(writes)
+            .chain([commit.precedes.bytes()])
+            .map(|bytes| bytes + BOOKKEEPING_BYTES)
+            .sum::<usize>()
+    };
+    report.commits.iter().map(commit).sum::<usize>()
+        + 16 * report.rejected.len()
+        + 2 * BOOKKEEPING_BYTES
+}

@@ -1,0 +1,363 @@
+//! One running transaction.
+
+mod latest;
+mod snapshot;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::task::{Poll, ready};
+use std::time::Duration;
+
+use bdisk_txn::{Doomed, Finish, Level, Options, Validator};
+use bdisk_wire::uplink::{Commit, Point, Read, Write};
+use bdisk_wire::{Blob, Position, Span, Time, Timestamp, limits};
+
+use self::snapshot::Snapshot;
+use crate::locking::Locking;
+use crate::source::{Fetch, Source};
+use crate::uplink::{CallId, unknown};
+use crate::{Entry, Error, ErrorKind, Result};
+
+/// How many of the prefixes that a transaction has scanned outside the mirrors stay loaded until it ends.
+const KEPT_PREFIXES: usize = 64;
+
+/// What a transaction reads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// A snapshot at the seal. It cannot write, and nothing that others commit can get in its way.
+    Snapshot,
+    /// The latest versions, so that a write has the best chance.
+    Update,
+    /// The latest versions, without the right to write, and so without locks.
+    Latest(Level),
+}
+
+pub(crate) struct Txn {
+    mode: Mode,
+    /// The handle's floor at the start.
+    floor: Point,
+    /// A mark that a snapshot must cover, until the replica is there. No seal reaches the floor meanwhile.
+    awaited_mark: Option<Position>,
+    pub(crate) validator: Validator,
+    /// What it reads at. Unless its mode is `Snapshot`, that is only what a waiting read falls back on.
+    snapshot: Option<Snapshot>,
+    /// The replica's position when that read began to wait.
+    waiting_since: Position,
+    /// The reads that were overwritten before their values arrived, and a position before those writes.
+    overtaken: BTreeMap<Span, Position>,
+    /// What an update found at single keys, so that it finds the same again after they are overwritten.
+    found: BTreeMap<Blob, Option<Entry>>,
+    writes: BTreeMap<Blob, Option<Blob>>,
+    write_bytes: usize,
+    unchanged: BTreeMap<Blob, Position>,
+    fetch: Option<Fetch>,
+    /// Prefixes outside the mirrors. Were each dropped while the next one loads, running again would gain nothing.
+    kept: BTreeSet<Span>,
+    locking: Locking,
+    /// When it first asked for a lock, or its oldest overtaken read was current. It lacks later commits.
+    dated_at: Option<Time>,
+    pub(crate) deadline: Option<Time>,
+    /// When its commit may no longer be applied.
+    pub(crate) expiry: Option<Time>,
+    waits_for_leases: bool,
+    /// The commit, once it is with the uplink.
+    call: Option<CallId>,
+    /// Once set, everything fails with it.
+    pub(crate) failure: Option<Error>,
+}
+
+impl From<Doomed> for Error {
+    fn from(_: Doomed) -> Self {
+        let message =
+            "the transaction was aborted here: another commit changed what it read; run it again";
+        Self::new(ErrorKind::Conflict, message)
+    }
+}
+
+impl Txn {
+    pub(crate) fn new(
+        mode: Mode,
+        mut floor: Point,
+        mark: Option<Position>,
+        source: &Source,
+    ) -> Self {
+        let options = Options {
+            floor: floor.timestamp,
+            level: if let Mode::Latest(level) = mode { level } else { Level::Serializable },
+            may_ask: source.config.has_uplink,
+            may_write: source.config.has_uplink && mode == Mode::Update,
+            ..Options::default()
+        };
+        let awaited_mark = mark.filter(|_| mode == Mode::Snapshot);
+        if awaited_mark.is_some() {
+            floor.timestamp = Timestamp::MAX;
+        }
+        Self {
+            mode,
+            floor,
+            awaited_mark,
+            validator: Validator::new(source.protocol, options),
+            snapshot: None,
+            waiting_since: Position(0),
+            overtaken: BTreeMap::new(),
+            found: BTreeMap::new(),
+            writes: BTreeMap::new(),
+            write_bytes: 0,
+            unchanged: BTreeMap::new(),
+            fetch: None,
+            kept: BTreeSet::new(),
+            locking: Locking::default(),
+            dated_at: None,
+            deadline: None,
+            expiry: None,
+            waits_for_leases: true,
+            call: None,
+            failure: None,
+        }
+    }
+
+    /// The replica is at `position`, and no commit so far is dated above `newest`.
+    pub(crate) fn reach(&mut self, position: Position, newest: Timestamp) {
+        if self.awaited_mark.take_if(|mark| *mark <= position).is_some() {
+            self.floor.timestamp = newest;
+        }
+    }
+
+    /// The snapshot that the replica must keep for it.
+    pub(crate) fn pin(&self) -> Option<Timestamp> {
+        self.snapshot.map(|snapshot| snapshot.at)
+    }
+
+    /// Ages are measured on another clock from now on, which is this far ahead.
+    pub(crate) fn shift_time(&mut self, lead_us: i64) {
+        if let Some(Snapshot { current_at, .. }) = &mut self.snapshot {
+            current_at.0 = current_at.0.saturating_add_signed(lead_us);
+        }
+    }
+
+    pub(crate) fn is_submitted(&self) -> bool {
+        self.call.is_some()
+    }
+
+    pub(crate) fn age(&self, now: Time, source: &Source) -> Option<Duration> {
+        match self.snapshot.filter(|_| self.mode == Mode::Snapshot) {
+            Some(snapshot) => Some(source.clock.age(now, snapshot.current_at)),
+            None => source.age(now).max(self.dated_at.map(|dated_at| now.since(dated_at))),
+        }
+    }
+
+    /// The entry of one key.
+    pub(crate) fn get(
+        &mut self,
+        now: Time,
+        source: &mut Source,
+        key: &Span,
+    ) -> Poll<Result<Option<Entry>>> {
+        match self.get_unchanged(now, source, key) {
+            Some(entry) => Poll::Ready(Ok(Some(entry))),
+            None => self.read(now, source, key).map_ok(|mut entries| entries.pop()),
+        }
+    }
+
+    /// The entries of `span`, with the transaction's own writes.
+    pub(crate) fn read(
+        &mut self,
+        now: Time,
+        source: &mut Source,
+        span: &Span,
+    ) -> Poll<Result<Vec<Entry>>> {
+        limits::check_key(span.bytes()).map_err(Error::invalid)?;
+        if let Span::Key(key) = span {
+            if let Some(value) = self.writes.get(key) {
+                return Poll::Ready(Ok(own_entry(key, value).into_iter().collect()));
+            }
+            if let Some(found) = self.found.get(key) {
+                return Poll::Ready(Ok(found.iter().cloned().collect()));
+            }
+        }
+        self.keep_loaded(now, source, span);
+        let view = ready!(match self.mode {
+            Mode::Snapshot => self.view_snapshot(now, source, span),
+            Mode::Update | Mode::Latest(_) => self.view_latest(now, source, span),
+        })?;
+        source.release(now, &mut self.fetch);
+
+        let age = self.age(now, source).unwrap_or_default();
+        let entry = |(key, version, value): (Blob, Timestamp, Blob)| Entry {
+            key,
+            value,
+            version: version.0,
+            age,
+        };
+        let mut entries: Vec<_> = view.rows.into_iter().map(entry).collect();
+        match span {
+            Span::Key(key) if self.mode != Mode::Snapshot => {
+                self.found.insert(key.clone(), entries.first().cloned());
+            }
+            Span::Prefix(_) if !self.writes.is_empty() => {
+                entries.retain(|entry| !self.writes.contains_key(&entry.key));
+                let own = self
+                    .writes
+                    .range::<Blob, _>(span.bytes()..)
+                    .take_while(|(key, _)| span.contains(key));
+                entries.extend(own.filter_map(|(key, value)| own_entry(key, value)));
+                entries.sort_by(|a, b| a.key.cmp(&b.key));
+            }
+            _ => {}
+        }
+        Poll::Ready(Ok(entries))
+    }
+
+    fn keep_loaded(&mut self, now: Time, source: &mut Source, span: &Span) {
+        if matches!(span, Span::Prefix(_))
+            && !source.replica.is_mirrored(span)
+            && self.kept.len() < KEPT_PREFIXES
+            && self.kept.insert(span.clone())
+        {
+            source.replica.hold(now, span, source.feed.position());
+        }
+    }
+
+    pub(crate) fn write(
+        &mut self,
+        source: &mut Source,
+        key: Blob,
+        value: Option<Blob>,
+    ) -> Result<()> {
+        if self.mode != Mode::Update {
+            return Err(Error::invalid("a read-only transaction cannot write"));
+        }
+        check_uplink(source)?;
+        let value_len = |value: &Option<Blob>| value.as_ref().map_or(0, |value| value.len());
+        limits::check_key(&key).map_err(Error::invalid)?;
+        limits::check_value(value.as_deref().unwrap_or_default()).map_err(Error::invalid)?;
+        self.write_bytes += key.len() + value_len(&value);
+        if let Some(replaced) = self.writes.insert(key.clone(), value) {
+            self.write_bytes -= key.len() + value_len(&replaced);
+        }
+        limits::check_transaction(self.writes.len(), self.write_bytes).map_err(Error::invalid)?;
+        self.validator.write(&key, seal(source))?;
+        // A write does not wait for its lock. The next read does, and the commit takes what is left.
+        if self.locking.poll(source, &mut self.validator)?.is_ready() {
+            _ = self.locking.ask(source, &mut self.validator, None);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn require_unchanged(
+        &mut self,
+        source: &Source,
+        key: Blob,
+        since: Position,
+    ) -> Result<()> {
+        if self.mode != Mode::Update {
+            return Err(Error::invalid(
+                "a read-only transaction cannot require keys to be unchanged",
+            ));
+        }
+        check_uplink(source)?;
+        let position = self.unchanged.entry(key).or_insert(since);
+        *position = since.min(*position);
+        limits::check_transaction(self.unchanged.len(), 0).map_err(Error::invalid)
+    }
+
+    /// Where the server placed it, or `None` if it committed here.
+    pub(crate) fn commit(&mut self, now: Time, source: &mut Source) -> Poll<Result<Option<Point>>> {
+        source.release(now, &mut self.fetch);
+        if self.call.is_none() && self.writes.is_empty() && self.unchanged.is_empty() {
+            let finish = match self.mode {
+                Mode::Snapshot => Finish::Here,
+                Mode::Update | Mode::Latest(_) => self.validator.finish_read_only(seal(source))?,
+            };
+            match finish {
+                Finish::Here => return Poll::Ready(Ok(None)),
+                Finish::Later => {
+                    _ = source.fresh_stamp(now)?;
+                    return Poll::Pending;
+                }
+                Finish::AtServer => {}
+            }
+        }
+        let call = match self.call {
+            Some(call) => call,
+            None => {
+                ready!(self.locking.poll_first(source, &mut self.validator))?;
+                let commit = self.request(now, source)?;
+                *self.call.insert(source.uplink.commit(now, commit, self.expiry))
+            }
+        };
+        if !self.waits_for_leases {
+            source.uplink.stop_waiting(call);
+        }
+        let point = ready!(source.uplink.poll(call))?;
+        self.locking.committed();
+        Poll::Ready(Ok(Some(point)))
+    }
+
+    fn request(&mut self, now: Time, source: &Source) -> Result<Commit> {
+        self.validator.check(seal(source))?;
+        let unchanged = std::mem::take(&mut self.unchanged).into_iter();
+        let writes = std::mem::take(&mut self.writes).into_iter();
+        let mut commit = Commit {
+            unchanged: unchanged.map(|(key, as_of)| Read { span: Span::Key(key), as_of }).collect(),
+            writes: writes.map(|(key, value)| Write { key, value }).collect(),
+            due_in_us: self.deadline.map(|deadline| deadline.0.saturating_sub(now.0)),
+            ..self.validator.commit(source.feed.position())
+        };
+        self.date_overtaken_reads(source, &mut commit.reads)?;
+        commit.check_limits().map_err(Error::invalid)?;
+        Ok(commit)
+    }
+
+    pub(crate) fn stop_waiting(&mut self, source: &mut Source) -> bool {
+        self.waits_for_leases = false;
+        self.call.is_some_and(|call| source.uplink.stop_waiting(call))
+    }
+
+    /// The error for having waited too long.
+    pub(crate) fn time_out(&mut self, source: &mut Source) -> Error {
+        let cause = match (self.call, source.uplink.trouble()) {
+            (Some(_), trouble) => trouble.unwrap_or("the server did not answer").into(),
+            (None, trouble) if self.locking.is_waiting() => {
+                trouble.unwrap_or("the server did not grant its lock").into()
+            }
+            (None, _) if source.feed.live_stamp().is_none() || source.feed.gap().is_some() => {
+                format!("reports are not arriving; {}", source.advice())
+            }
+            (None, _) if source.replica.wants_pages() => {
+                "the pages that it needs have not come round; allow more time than a cycle".into()
+            }
+            (None, _) => {
+                "the next report or seal has not come; allow more time than the schedule's \
+                          seal_lag and its time between reports"
+                    .into()
+            }
+        };
+        if self.call.is_some_and(|call| source.uplink.cancel(call)) {
+            unknown(&cause)
+        } else {
+            Error::new(ErrorKind::Timeout, format!("timed out with nothing committed: {cause}"))
+        }
+    }
+
+    pub(crate) fn end(mut self, now: Time, source: &mut Source) {
+        source.release(now, &mut self.fetch);
+        self.kept.iter().for_each(|span| source.replica.release(now, span));
+        self.call.map(|call| source.uplink.cancel(call));
+        self.locking.end(now, source, &self.validator);
+    }
+}
+
+fn seal(source: &Source) -> Timestamp {
+    source.feed.stamp().map_or(Timestamp::ZERO, |stamp| stamp.seal)
+}
+
+pub(crate) fn check_uplink(source: &Source) -> Result<()> {
+    let message = "this agent only listens; that needs an uplink, and a ticket that has one";
+    if source.config.has_uplink { Ok(()) } else { Err(Error::new(ErrorKind::Denied, message)) }
+}
+
+fn own_entry(key: &Blob, value: &Option<Blob>) -> Option<Entry> {
+    value.clone().map(|value| Entry { key: key.clone(), value, version: 0, age: Duration::ZERO })
+}

@@ -1,0 +1,267 @@
+//! One watch: the transactions on a prefix, in serial order, as the seal passes them.
+
+use std::collections::BTreeMap;
+use std::task::Poll;
+
+use bdisk_txn::Sequencer;
+use bdisk_wire::air::{Committed, Stamp};
+use bdisk_wire::{Blob, Position, Span, Time, Timestamp};
+
+use crate::replica::{Need, View};
+use crate::source::{Fetch, Source, sealed_at};
+use crate::{Change, Event};
+
+/// Past this many changes that were not collected, the watch catches up from a snapshot instead.
+const QUEUED_KEYS: usize = 100_000;
+
+/// The watch does not know every transaction since its last event, and owes a comparison with a snapshot.
+#[derive(Clone, Copy)]
+struct CatchUp {
+    /// The queue has every commit dated above this.
+    from: Timestamp,
+    /// The snapshot whose values it is waiting for.
+    at: Option<Timestamp>,
+}
+
+/// What a watch last told of a key.
+struct Told {
+    /// `None` if that was in another history, whose versions mean nothing in this one.
+    version: Option<Timestamp>,
+    value: Blob,
+}
+
+impl Told {
+    fn is(&self, version: Timestamp, value: &Blob) -> bool {
+        self.version.map_or_else(|| self.value == *value, |own| own == version)
+    }
+}
+
+enum Progress {
+    Changes(Vec<Change>),
+    Current,
+    Waiting,
+}
+
+pub(crate) struct Watcher {
+    span: Span,
+    fetch: Option<Fetch>,
+    /// The keys that each commit wrote.
+    queue: Sequencer<Vec<Blob>>,
+    queued_keys: usize,
+    catch_up: Option<CatchUp>,
+    /// Each key as last told; `None` before the first event.
+    told: Option<BTreeMap<Blob, Told>>,
+    /// What was told has every commit that was acknowledged before this, on the server's clock.
+    current_at: Time,
+    /// A seal that the watch has yet to reach, and as of when it will then be current.
+    goal: Option<(Timestamp, Time)>,
+    told_stale: bool,
+    /// Changes that follow an [`Event::Fresh`].
+    held: Option<Vec<Change>>,
+}
+
+impl Watcher {
+    pub(crate) fn new(prefix: Blob, from: Timestamp) -> Self {
+        Self {
+            span: Span::Prefix(prefix),
+            fetch: None,
+            queue: Sequencer::default(),
+            queued_keys: 0,
+            catch_up: Some(CatchUp { from, at: None }),
+            told: None,
+            current_at: Time(0),
+            goal: None,
+            told_stale: false,
+            held: None,
+        }
+    }
+
+    /// The oldest snapshot that the replica must keep for it.
+    pub(crate) fn pin(&self) -> Option<Timestamp> {
+        match self.catch_up {
+            Some(catch_up) => catch_up.at,
+            None => self.queue.oldest(),
+        }
+    }
+
+    /// `newest` is the newest timestamp so far, this commit's included.
+    pub(crate) fn observe(&mut self, commit: &Committed, position: Position, newest: Timestamp) {
+        let keys = commit.writes.iter().filter(|write| self.span.contains(&write.key));
+        let keys: Vec<_> = keys.map(|write| write.key.clone()).collect();
+        self.queued_keys += keys.len();
+        if self.queued_keys > QUEUED_KEYS {
+            self.lose_track(newest);
+        } else {
+            self.queue.push(commit, position, (!keys.is_empty()).then_some(keys));
+        }
+    }
+
+    pub(crate) fn lose_track(&mut self, newest: Timestamp) {
+        let from = self.catch_up.map_or(newest, |catch_up| catch_up.from.max(newest));
+        self.catch_up = Some(CatchUp { from, at: None });
+        self.queue = Sequencer::default();
+        self.queued_keys = 0;
+    }
+
+    pub(crate) fn leave_history(&mut self) {
+        (self.catch_up, self.goal) = (None, None);
+        self.lose_track(Timestamp::ZERO);
+        self.told.iter_mut().flat_map(BTreeMap::values_mut).for_each(|told| told.version = None);
+        self.fetch.iter_mut().for_each(Fetch::leave_history);
+    }
+
+    /// Ages are measured on another clock from now on, which is this far ahead.
+    pub(crate) fn shift_time(&mut self, lead_us: i64) {
+        for time in self.goal.iter_mut().map(|(_, time)| time).chain([&mut self.current_at]) {
+            *time = time.shifted(lead_us);
+        }
+    }
+
+    /// When what it has told becomes stale, unless it tells more.
+    pub(crate) fn stale_at(&self, now: Time, source: &Source) -> Option<Time> {
+        self.told.as_ref()?;
+        source.too_old_at(now, source.clock.age(now, self.current_at))
+    }
+
+    pub(crate) fn poll(&mut self, now: Time, source: &mut Source) -> Poll<Event> {
+        if let Some(changes) = self.held.take() {
+            return Poll::Ready(Event::Changes(changes));
+        }
+        let progress = match source.fresh_stamp(now) {
+            Poll::Ready(Ok(stamp))
+                if source.check_age(source.clock.age(now, sealed_at(&stamp))).is_ok() =>
+            {
+                self.advance(now, source, &stamp)
+            }
+            Poll::Ready(_) => return self.tell_stale(true),
+            Poll::Pending if source.clock.awaits_round_trip(now) => return Poll::Pending,
+            Poll::Pending => Progress::Waiting,
+        };
+        // While the mirror loads again or a value is on its way, the reports are fresh but what was told is not.
+        let is_old = self.told.is_some()
+            && source.check_age(source.clock.age(now, self.current_at)).is_err();
+        match progress {
+            Progress::Waiting if is_old => return self.tell_stale(true),
+            Progress::Waiting => return Poll::Pending,
+            Progress::Changes(changes) if is_old && self.told_stale => {
+                return Poll::Ready(Event::Changes(changes));
+            }
+            Progress::Changes(changes) => self.held = Some(changes),
+            Progress::Current => {}
+        }
+        match self.tell_stale(false) {
+            Poll::Pending => {
+                self.held.take().map_or(Poll::Pending, |c| Poll::Ready(Event::Changes(c)))
+            }
+            fresh => fresh,
+        }
+    }
+
+    fn tell_stale(&mut self, is_stale: bool) -> Poll<Event> {
+        match (std::mem::replace(&mut self.told_stale, is_stale), is_stale) {
+            (false, true) => Poll::Ready(Event::Stale),
+            (true, false) => Poll::Ready(Event::Fresh),
+            _ => Poll::Pending,
+        }
+    }
+
+    fn advance(&mut self, now: Time, source: &mut Source, stamp: &Stamp) -> Progress {
+        let progress = self.next_changes(now, source, stamp);
+        // Under load the queue may never be empty, so it counts reaching where the seal once was.
+        for (seal, time) in self.goal.take().into_iter().chain([(stamp.seal, sealed_at(stamp))]) {
+            if self.catch_up.is_none() && self.queue.first(seal).is_none() {
+                self.current_at = self.current_at.max(time);
+            } else {
+                self.goal.get_or_insert((seal, time));
+            }
+        }
+        progress
+    }
+
+    fn next_changes(&mut self, now: Time, source: &mut Source, stamp: &Stamp) -> Progress {
+        loop {
+            let is_first = self.told.is_none();
+            let changes = match (self.catch_up, self.queue.first(stamp.seal)) {
+                (Some(CatchUp { from, .. }), _) if stamp.seal < from => return Progress::Waiting,
+                (Some(CatchUp { from, at }), _) => {
+                    let at = at.unwrap_or(stamp.seal);
+                    self.catch_up = Some(CatchUp { from, at: Some(at) });
+                    let view = source.view(now, &mut self.fetch, &self.span, &self.span, at);
+                    view.map(|view| self.compare(view, at))
+                }
+                (None, Some(_)) => self.next_commit(now, source, stamp.seal),
+                (None, None) => return Progress::Current,
+            };
+            match changes {
+                Ok(changes) if is_first || !changes.is_empty() => {
+                    return Progress::Changes(changes);
+                }
+                Ok(_) => {}
+                Err(Need::Data(_)) => return Progress::Waiting,
+                Err(Need::Later(from)) => self.catch_up = Some(CatchUp { from, at: None }),
+            }
+        }
+    }
+
+    fn next_commit(
+        &mut self,
+        now: Time,
+        source: &mut Source,
+        seal: Timestamp,
+    ) -> Result<Vec<Change>, Need> {
+        let Some((timestamp, keys)) = self.queue.first(seal) else { return Ok(Vec::new()) };
+        let read = |key: &Blob| {
+            let view = source.view(
+                now,
+                &mut self.fetch,
+                &self.span,
+                &Span::Key(key.clone()),
+                timestamp,
+            )?;
+            Ok(Change {
+                key: key.clone(),
+                value: view.rows.into_iter().next().map(|(.., value)| value),
+            })
+        };
+        let mut changes = keys.iter().map(read).collect::<Result<Vec<_>, _>>()?;
+        self.queue.pop();
+        self.queued_keys -= changes.len();
+        let told = self.told.get_or_insert_default();
+        // Deleting what was absent changes nothing.
+        changes.retain(|change| match change.value.clone() {
+            Some(value) => {
+                let version = Some(timestamp);
+                told.insert(change.key.clone(), Told { version, value })
+                    .is_none_or(|old| old.version != version)
+            }
+            None => told.remove(&change.key).is_some(),
+        });
+        Ok(changes)
+    }
+
+    /// The difference between what was told and the snapshot at `at`.
+    fn compare(&mut self, snapshot: View, at: Timestamp) -> Vec<Change> {
+        let told = snapshot.rows.iter().map(|(key, version, value)| {
+            (key.clone(), Told { version: Some(*version), value: value.clone() })
+        });
+        let mut before = self.told.replace(told.collect()).unwrap_or_default();
+        let changed = snapshot.rows.into_iter().filter(|(key, version, value)| {
+            before.remove(key).is_none_or(|told| !told.is(*version, value))
+        });
+        let mut changes: Vec<_> =
+            changed.map(|(key, _, value)| Change { key, value: Some(value) }).collect();
+        changes.extend(before.into_keys().map(|key| Change { key, value: None }));
+        changes.sort_by(|a, b| a.key.cmp(&b.key));
+
+        while let Some((_, keys)) = self.queue.first(at) {
+            self.queued_keys -= keys.len();
+            self.queue.pop();
+        }
+        self.catch_up = None;
+        changes
+    }
+
+    pub(crate) fn end(mut self, now: Time, source: &mut Source) {
+        source.release(now, &mut self.fetch);
+    }
+}

@@ -1,0 +1,27 @@
+//! An agent without sockets, for a fuzzer that carries its messages in memory.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bdisk_agent_core::{Config, Core};
+use bdisk_wire::Time;
+
+use crate::agent::Agent;
+use crate::running::Running;
+use crate::shared::{Shared, now};
+use crate::task::Task;
+use crate::ticket::Ticket;
+use crate::tuner::Tuner;
+
+/// An agent that hears only what it is [fed](feed), and never times out.
+pub fn detached(ticket: Ticket, config: Config) -> Agent {
+    let (tuner, talker) =
+        (Tuner::silent(&ticket), config.has_uplink.then(|| Task::spawn(async {})));
+    let shared = Arc::new(Shared::new(Core::new(now(), config, [0; 32]), tuner.waker()));
+    Agent(Arc::new(Running { shared, tuner, talker, _saver: None, timeout: Duration::MAX, ticket }))
+}
+
+/// Gives the core of an agent an input, and wakes whoever waits for one.
+pub fn feed(agent: &Agent, input: impl FnOnce(&mut Core, Time)) {
+    agent.0.shared.input(input);
+}

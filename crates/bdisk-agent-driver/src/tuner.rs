@@ -1,0 +1,258 @@
+//! The multicast sockets, one for each cell in use, and the agents that listen through them.
+
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use bdisk_agent_core::{Interest, Result, Stats};
+use bdisk_net::{BroadcastKey, Interface, Receiver, ReceiverStats};
+use bdisk_wire::Time;
+use bdisk_wire::block::{Dropped, Header, Shard, Verifier};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::error::from_net;
+use crate::shared::{LONGEST_SLEEP, Shared, now};
+use crate::task::Task;
+use crate::ticket::Ticket;
+
+/// How long the page group is kept after the last use, since leaving and joining cost the network more than pages.
+const PAGE_LINGER: Duration = Duration::from_millis(250);
+/// How often the socket's own counters are read while datagrams flow. It takes a system call.
+const STATS_INTERVAL: Duration = Duration::from_millis(100);
+/// How often agents are asked which cells they need.
+const SURVEY_INTERVAL: Duration = Duration::from_millis(100);
+const AGENTS_BETWEEN_YIELDS: usize = 32;
+
+/// Says of each datagram whether one agent loses it. For experiments.
+pub type Loss = Box<dyn FnMut(&Header) -> bool + Send>;
+
+struct Listener {
+    shared: Weak<Shared>,
+    loss: Option<Mutex<Loss>>,
+}
+
+struct Inner {
+    verifier: Mutex<Verifier>,
+    listeners: Mutex<Vec<Arc<Listener>>>,
+    /// Of all sockets so far.
+    socket_stats: Mutex<ReceiverStats>,
+    waker: Arc<Notify>,
+}
+
+impl Inner {
+    fn new(public_key: [u8; 32]) -> Arc<Self> {
+        Arc::new(Self {
+            verifier: Mutex::new(Verifier::new(public_key)),
+            listeners: Mutex::default(),
+            socket_stats: Mutex::default(),
+            waker: Arc::default(),
+        })
+    }
+}
+
+/// One socket for any number of agents in a process. The kernel then delivers, and the tuner verifies and decodes, each
+/// datagram once.
+#[derive(Clone)]
+pub struct Tuner {
+    inner: Arc<Inner>,
+    _task: Arc<Task>,
+}
+
+impl Tuner {
+    /// Joins the ticket's groups, on the named interface or the one that the ticket implies.
+    pub fn open(ticket: &Ticket, interface: Option<&str>) -> Result<Self> {
+        let ticket = &ticket.0;
+        let cells = ticket.cells();
+        let first = open(ticket, interface).map(|receiver| (0, receiver)).or_else(|error| {
+            let mut others = cells.iter().enumerate().skip(1);
+            others.find_map(|(at, cell)| Some((at, open(cell, interface).ok()?))).ok_or(error)
+        })?;
+        let inner = Inner::new(ticket.public_key);
+        let task = match cells.len() {
+            1 => Task::spawn(listen(0, first.1, inner.clone())),
+            _ => Task::spawn(follow_agents(cells, interface.map(Into::into), first, inner.clone())),
+        };
+        let tuner = Self { _task: Arc::new(task), inner };
+        tuner.add_key(&ticket.broadcast_key);
+        Ok(tuner)
+    }
+
+    /// One with no socket, which hears nothing.
+    pub(crate) fn silent(ticket: &Ticket) -> Self {
+        Self { inner: Inner::new(ticket.0.public_key), _task: Arc::new(Task::spawn(async {})) }
+    }
+
+    pub(crate) fn add(&self, shared: &Arc<Shared>, loss: Option<Loss>) {
+        let listener = Listener { shared: Arc::downgrade(shared), loss: loss.map(Mutex::new) };
+        self.inner.listeners.lock().push(Arc::new(listener));
+        self.inner.waker.notify_one();
+    }
+
+    pub(crate) fn add_key(&self, key: &BroadcastKey) {
+        self.inner.verifier.lock().add_key(key.generation, key.secret.0);
+    }
+
+    pub(crate) fn waker(&self) -> Arc<Notify> {
+        self.inner.waker.clone()
+    }
+
+    pub(crate) fn describe(&self, stats: &mut Stats) {
+        let socket = *self.inner.socket_stats.lock();
+        stats.datagrams = socket.datagrams;
+        stats.received_bytes = socket.bytes;
+        stats.kernel_drops = socket.kernel_drops;
+        stats.rejoins = socket.rejoins;
+    }
+}
+
+/// What became of the datagrams of one read from the socket.
+#[derive(Default)]
+struct Batch {
+    shards: Vec<Shard>,
+    skipped: u64,
+    dropped: Vec<Dropped>,
+    undecryptable: Option<Header>,
+}
+
+impl Batch {
+    fn add(&mut self, datagram: &[u8], verifier: &mut Verifier, interest: Interest) {
+        match verifier.peek(datagram) {
+            Err(reason) => self.dropped.push(reason),
+            Ok(header) if !interest.covers(&header) => self.skipped += 1,
+            Ok(header) => match verifier.open(datagram) {
+                Ok(shard) => self.shards.push(shard),
+                Err(reason) => {
+                    self.dropped.push(reason);
+                    self.undecryptable =
+                        (reason == Dropped::NoKey).then_some(header).or(self.undecryptable);
+                }
+            },
+        }
+    }
+
+    fn deliver(&self, cell: usize, listener: &Listener, shared: &Shared) {
+        if self.skipped > 0 || !self.dropped.is_empty() {
+            shared.with(|core| {
+                core.counters().skipped += self.skipped;
+                self.dropped.iter().for_each(|&reason| core.count_drop(reason));
+            });
+        }
+        if self.shards.is_empty() && self.undecryptable.is_none() {
+            return;
+        }
+        let mut loss = listener.loss.as_ref().map(Mutex::lock);
+        shared.input(|core, now| {
+            for shard in &self.shards {
+                if !loss.as_mut().is_some_and(|is_lost| is_lost(&shard.header)) {
+                    core.hear_from(now, cell, shard);
+                }
+            }
+            if let Some(header) = self.undecryptable.filter(|_| core.cell() == cell) {
+                core.hear_undecryptable(now, &header);
+            }
+        });
+    }
+}
+
+impl Inner {
+    fn agents(&self) -> Vec<(Arc<Listener>, Arc<Shared>)> {
+        let mut listeners = self.listeners.lock();
+        listeners.retain(|listener| listener.shared.strong_count() > 0);
+        listeners
+            .iter()
+            .filter_map(|listener| Some((listener.clone(), listener.shared.upgrade()?)))
+            .collect()
+    }
+}
+
+fn interest(cell: usize, agents: &[(Arc<Listener>, Arc<Shared>)]) -> Interest {
+    let now = now();
+    agents
+        .iter()
+        .filter_map(|(_, shared)| shared.with(|core| core.interest_in(now, cell)))
+        .fold(Interest::NONE, Interest::or)
+}
+
+fn open(cell: &bdisk_net::Ticket, interface: Option<&str>) -> Result<Receiver> {
+    let interface = Interface::for_ticket(cell, interface).map_err(from_net)?;
+    Receiver::open(&interface, cell.groups).map_err(from_net)
+}
+
+/// Listens to the cells that agents are in, and to all while one searches.
+async fn follow_agents(
+    cells: Vec<bdisk_net::Ticket>,
+    interface: Option<String>,
+    (first, receiver): (usize, Receiver),
+    inner: Arc<Inner>,
+) {
+    let start = |cell, receiver| Task::spawn(listen(cell, receiver, inner.clone()));
+    let mut tasks = BTreeMap::from([(first, start(first, receiver))]);
+    loop {
+        tokio::time::sleep(SURVEY_INTERVAL).await;
+        let mut wanted = BTreeSet::new();
+        for (_, shared) in inner.agents() {
+            match shared.with(|core| (core.is_searching(now()), core.cell())) {
+                (true, _) => wanted.extend(0..cells.len()),
+                (false, cell) => _ = wanted.insert(cell),
+            }
+        }
+        tasks.retain(|cell, _| wanted.contains(cell));
+        for cell in wanted {
+            // No interface may lead there until the host has moved.
+            if let Entry::Vacant(entry) = tasks.entry(cell)
+                && let Ok(receiver) = open(&cells[cell], interface.as_deref())
+            {
+                entry.insert(start(cell, receiver));
+            }
+        }
+    }
+}
+
+async fn listen(cell: usize, mut receiver: Receiver, inner: Arc<Inner>) {
+    let mut counted = ReceiverStats::default();
+    let mut pages_until = Time(0);
+    let mut stats_at = Time(0);
+    loop {
+        let (agents, wanted, batch) = {
+            let datagrams = tokio::select! {
+                datagrams = receiver.recv() => Some(datagrams),
+                () = inner.waker.notified() => None,
+                () = tokio::time::sleep(LONGEST_SLEEP) => None,
+            };
+            let agents = inner.agents();
+            let wanted = interest(cell, &agents);
+            let mut batch = Batch::default();
+            let mut verifier = inner.verifier.lock();
+            datagrams
+                .into_iter()
+                .flatten()
+                .for_each(|datagram| batch.add(datagram, &mut verifier, wanted));
+            if agents.len() > 1 {
+                batch.shards.iter_mut().for_each(Shard::share);
+            }
+            (agents, wanted, batch)
+        };
+        let now = now();
+        if wanted.pages {
+            pages_until = now + PAGE_LINGER;
+        }
+        receiver.want_pages(now < pages_until);
+        if now >= stats_at {
+            let before = std::mem::replace(&mut counted, receiver.stats());
+            let mut total = inner.socket_stats.lock();
+            total.datagrams += counted.datagrams - before.datagrams;
+            total.bytes += counted.bytes - before.bytes;
+            total.kernel_drops += counted.kernel_drops.saturating_sub(before.kernel_drops);
+            total.rejoins += counted.rejoins - before.rejoins;
+            stats_at = now + STATS_INTERVAL;
+        }
+        for (index, (listener, shared)) in agents.iter().enumerate() {
+            batch.deliver(cell, listener, shared);
+            if (index + 1) % AGENTS_BETWEEN_YIELDS == 0 {
+                tokio::task::yield_now().await;
+            }
+        }
+    }
+}
