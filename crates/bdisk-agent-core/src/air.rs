@@ -10,44 +10,13 @@ use bdisk_wire::{Position, Time};
 
 use crate::feed::Step;
 use crate::watcher::Watcher;
-use crate::{Core, LogEvent};
+use crate::{Core, Interest, LogEvent};
 
 /// An agent asks for missing reports only after the first repeat has had its chance, and then at a random moment,
 /// so that the first to ask can answer for all who missed the same.
 const REPAIR_DELAY_US: std::ops::Range<u64> = 30_000..130_000;
 pub(crate) const UNKNOWN_PROTOCOL: &str =
     "the server runs a protocol that this agent does not know; upgrade the agent";
-
-/// Which datagrams are worth verifying.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Interest {
-    /// Whether pages are, and so whether to be in the page group.
-    pub pages: bool,
-    /// Repeats that reach this position are.
-    repeats_from: Position,
-}
-
-impl Interest {
-    /// Nothing but new reports.
-    pub const NONE: Self = Self { pages: false, repeats_from: Position(u64::MAX) };
-
-    /// What either wants.
-    pub fn or(self, other: Self) -> Self {
-        Self {
-            pages: self.pages || other.pages,
-            repeats_from: self.repeats_from.min(other.repeats_from),
-        }
-    }
-
-    /// Whether a datagram with this header could be of use.
-    pub fn covers(self, header: &Header) -> bool {
-        match header.lane {
-            Lane::Reports => true,
-            Lane::Repeats => header.position >= self.repeats_from,
-            Lane::Pages => self.pages,
-        }
-    }
-}
 
 impl Core {
     /// Which datagrams the agent has a use for now.

@@ -1,11 +1,10 @@
 //! Puts what arrives into commit order: holds what is early, and decides when a gap is for good.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
 
-use bdisk_wire::Position;
 use bdisk_wire::air::{Committed, Page, Report, Stamp, Value};
-
-use crate::source::sealed_at;
+use bdisk_wire::{Position, Time};
 
 /// Past this the gap is given up.
 const HELD_REPORT_BYTES: usize = 64 << 20;
@@ -162,6 +161,11 @@ impl Feed {
     fn restart(&mut self) -> Step {
         Step::Restart(self.stamp.replace(self.newest))
     }
+}
+
+/// The time on the server's clock as of which a snapshot at this stamp's seal is current.
+pub(crate) fn sealed_at(stamp: &Stamp) -> Time {
+    stamp.time - Duration::from_micros(stamp.seal_age_us)
 }
 
 /// All that two stamps say. What one promises holds at a later position too, where another cell may promise less.

@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use bdisk_wire::air::{Page, Stamp};
-use bdisk_wire::{Lineage, Position, Time, Timestamp};
+use bdisk_wire::{Lineage, Time, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use crate::Core;
+use crate::source::CatchingUp;
 
 /// How long the next of the reports since then may take to come round, before the mirrors load anew instead.
 const CATCH_UP_TIME: Duration = Duration::from_secs(2);
@@ -23,20 +24,6 @@ pub struct Saved {
     pages: Vec<Page>,
     #[serde(deserialize_with = "bdisk_wire::appended")]
     lineage: Lineage,
-}
-
-/// Saved mirrors on their way to where the server was first heard.
-pub(crate) struct CatchingUp {
-    goal: Position,
-    reached: Position,
-    since: Time,
-}
-
-impl CatchingUp {
-    /// Whether a feed at `position` has a stamp that was heard, and not only the saved one.
-    pub(crate) fn has_heard_stamp(&self, position: Position) -> bool {
-        position >= self.goal
-    }
 }
 
 impl Saved {

@@ -13,7 +13,6 @@ use crate::Config;
 use crate::clock::ServerClock;
 use crate::feed::Feed;
 use crate::replica::{Need, Replica, View};
-use crate::saved::CatchingUp;
 use crate::uplink::{CallId, Uplink};
 use crate::{Error, ErrorKind, Result};
 
@@ -40,6 +39,20 @@ pub(crate) struct Source {
     pub(crate) obstacle: Option<&'static str>,
     /// While saved mirrors catch up, nothing is served.
     pub(crate) catching_up: Option<CatchingUp>,
+}
+
+/// Saved mirrors on their way to where the server was first heard.
+pub(crate) struct CatchingUp {
+    pub(crate) goal: Position,
+    pub(crate) reached: Position,
+    pub(crate) since: Time,
+}
+
+impl CatchingUp {
+    /// Whether a feed at `position` has a stamp that was heard, and not only the saved one.
+    fn has_heard_stamp(&self, position: Position) -> bool {
+        position >= self.goal
+    }
 }
 
 /// One reader's claim on a span that is not mirrored, and its pull.
@@ -171,9 +184,4 @@ impl Source {
             fetch.pull.map(|pull| self.uplink.cancel(pull));
         }
     }
-}
-
-/// The time on the server's clock as of which a snapshot at this stamp's seal is current.
-pub(crate) fn sealed_at(stamp: &Stamp) -> Time {
-    stamp.time - Duration::from_micros(stamp.seal_age_us)
 }

@@ -7,8 +7,9 @@ use bdisk_txn::Sequencer;
 use bdisk_wire::air::{Committed, Stamp};
 use bdisk_wire::{Blob, Position, Span, Time, Timestamp};
 
+use crate::feed::sealed_at;
 use crate::replica::{Need, View};
-use crate::source::{Fetch, Source, sealed_at};
+use crate::source::{Fetch, Source};
 use crate::{Change, Event};
 
 /// Past this many changes that were not collected, the watch catches up from a snapshot instead.

@@ -4,19 +4,15 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Instant;
 
 use bdisk_agent::Agent;
 use bdisk_agent_driver::Task;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
 
 use crate::connection::Connection;
-use crate::data::{Database, Writer};
-use crate::notify::Hub;
 use crate::session::Session;
+use crate::shared::Shared;
 use crate::{Password, limits, listener};
 
 /// Where a gateway listens, and whom it lets in.
@@ -67,25 +63,6 @@ pub enum Error {
     Listen(String, io::Error),
 }
 
-/// What all the connections have in common.
-pub(crate) struct Shared {
-    pub(crate) database: Arc<Database>,
-    pub(crate) writer: Writer,
-    pub(crate) hub: Hub,
-    pub(crate) password: Option<Password>,
-    pub(crate) max_clients: usize,
-    /// One for each further client that may connect.
-    pub(crate) seats: Arc<Semaphore>,
-    pub(crate) started: Instant,
-    clients_so_far: AtomicU64,
-}
-
-impl Shared {
-    pub(crate) fn next_client_id(&self) -> u64 {
-        self.clients_so_far.fetch_add(1, Ordering::Relaxed) + 1
-    }
-}
-
 /// Serves Redis clients from an agent, on the current Tokio runtime, until it is dropped.
 pub struct Gateway {
     address: Option<SocketAddr>,
@@ -97,17 +74,7 @@ impl Gateway {
     /// Clients can connect once this returns.
     pub async fn start(agent: Agent, config: Config) -> Result<Self, Error> {
         config.check()?;
-        let database = Arc::new(Database::new(agent.clone()));
-        let shared = Arc::new(Shared {
-            writer: Writer::start(database.clone()),
-            database,
-            hub: Hub::new(agent),
-            password: config.password,
-            max_clients: config.max_clients,
-            seats: Arc::new(Semaphore::new(config.max_clients)),
-            started: Instant::now(),
-            clients_so_far: AtomicU64::new(0),
-        });
+        let shared = Arc::new(Shared::new(agent, config.password, config.max_clients));
         let (mut address, mut listeners) = (None, Vec::new());
         if let Some(wanted) = config.address {
             let failed = |error| Error::Listen(wanted.to_string(), error);

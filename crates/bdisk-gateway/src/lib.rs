@@ -17,6 +17,7 @@ mod notify;
 mod password;
 mod resp;
 mod session;
+mod shared;
 
 pub use gateway::{Config, Error, Gateway};
 pub use password::Password;

@@ -9,8 +9,8 @@ use tokio::net::{TcpListener, tcp};
 use tokio::task::JoinSet;
 
 use crate::connection::Connection;
-use crate::gateway::Shared;
 use crate::session::Session;
+use crate::shared::Shared;
 
 /// After a failed accept, which is mostly for lack of file descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(250);

@@ -8,7 +8,7 @@ use bdisk_wire::{Blob, Position, Span, Time, Timestamp};
 
 use super::lix::Lix;
 use super::versions::Versions;
-use super::{Need, View};
+use super::view::{Need, View};
 
 /// About what a key takes here and in the eviction order, beside its bytes.
 const BOOKKEEPING_BYTES: usize = 192;
@@ -150,7 +150,7 @@ impl Cache {
     }
 
     pub(super) fn prune(&mut self, now: Time, floors: [Timestamp; 2]) {
-        super::prune(&mut self.versions, floors);
+        super::versions::prune(&mut self.versions, floors);
         self.evict(now);
     }
 

@@ -4,8 +4,8 @@ use bdisk_wire::air::{Page, Value, Written};
 use bdisk_wire::{Blob, Edge, KeyRange, Position, Span, Timestamp};
 use rangemap::RangeSet;
 
-use super::versions::Versions;
-use super::{HISTORY_BYTES, Need, View};
+use super::versions::{HISTORY_BYTES, Versions};
+use super::view::{Need, View};
 
 /// A mirror that pages have not covered yet.
 ///
@@ -97,7 +97,7 @@ impl Mirror {
     /// While loading, deletions must be kept, or an older page would bring their keys back.
     pub(super) fn prune(&mut self, position: Position, floors: [Timestamp; 2]) {
         if self.loading.is_none() {
-            super::prune(&mut self.versions, floors);
+            super::versions::prune(&mut self.versions, floors);
         } else if self.versions.history_bytes() > HISTORY_BYTES {
             self.restart(position);
         }

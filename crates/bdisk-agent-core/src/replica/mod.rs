@@ -9,39 +9,23 @@ mod key_map;
 mod lix;
 mod mirror;
 mod versions;
+mod view;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use bdisk_txn::Observation;
 use bdisk_wire::air::{Committed, Page, Row, Stamp, Value};
 use bdisk_wire::uplink::Dependencies;
-use bdisk_wire::{Blob, KeyRange, Position, Span, Time, Timestamp};
+use bdisk_wire::{Blob, Position, Span, Time, Timestamp};
 
 use self::cache::Cache;
 use self::mirror::Mirror;
 use self::versions::Versions;
+pub(crate) use self::view::{Need, View};
 use crate::Stats;
 
-/// Older versions that one mirror, or the cache, keeps for snapshots. Past that, the oldest snapshots end.
-const HISTORY_BYTES: usize = 64 << 20;
 /// How long a loaned mirror outlives its last use, so that a transaction that runs again finds it.
 const LOAN_GRACE: Duration = Duration::from_secs(1);
-
-/// What a read found.
-pub(crate) struct View {
-    /// Key, version and value, in key order.
-    pub(crate) rows: Vec<(Blob, Timestamp, Blob)>,
-    pub(crate) seen: Observation,
-}
-
-/// Why a read cannot be answered yet.
-pub(crate) enum Need {
-    /// A page that starts this range must arrive.
-    Data(KeyRange),
-    /// The replica cannot vouch for a snapshot before this timestamp.
-    Later(Timestamp),
-}
 
 struct Loan {
     mirror: Mirror,
@@ -221,15 +205,5 @@ impl Replica {
         stats.cache_hits = self.cache.hits;
         stats.cache_misses = self.cache.misses;
         stats.cache_evictions = self.cache.evictions;
-    }
-}
-
-/// Prunes to the first floor, and further while the history is past its bound.
-fn prune(versions: &mut Versions, [oldest_in_use, seal]: [Timestamp; 2]) {
-    versions.prune(oldest_in_use);
-    for floor in [seal, Timestamp::MAX] {
-        if versions.history_bytes() > HISTORY_BYTES {
-            versions.prune(floor);
-        }
     }
 }

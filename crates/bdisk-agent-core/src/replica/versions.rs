@@ -9,8 +9,10 @@ use bdisk_wire::air::{Content, Row};
 use bdisk_wire::{Blob, Span, Timestamp};
 
 use super::key_map::KeyMap;
-use super::{Need, View};
+use super::view::{Need, View};
 
+/// Older versions that one mirror, or the cache, keeps for snapshots. Past that, the oldest snapshots end.
+pub(super) const HISTORY_BYTES: usize = 64 << 20;
 /// About what a version takes beside its key and value.
 const BOOKKEEPING_BYTES: usize = 96;
 
@@ -291,5 +293,15 @@ impl Versions {
     /// What pruning everything would free, at least.
     pub(super) fn history_bytes(&self) -> usize {
         self.older_bytes + self.litter.len() * BOOKKEEPING_BYTES
+    }
+}
+
+/// Prunes to the first floor, and further while the history is past its bound.
+pub(super) fn prune(versions: &mut Versions, [oldest_in_use, seal]: [Timestamp; 2]) {
+    versions.prune(oldest_in_use);
+    for floor in [seal, Timestamp::MAX] {
+        if versions.history_bytes() > HISTORY_BYTES {
+            versions.prune(floor);
+        }
     }
 }

@@ -7,8 +7,9 @@ use bdisk_wire::air::Stamp;
 use bdisk_wire::{Blob, Span, Time, Timestamp, limits};
 
 use super::{Mode, Txn};
+use crate::feed::sealed_at;
 use crate::replica::{Need, View};
-use crate::source::{Source, sealed_at};
+use crate::source::Source;
 use crate::{Entry, Error, Result};
 
 #[derive(Clone, Copy)]

@@ -2,7 +2,7 @@
 
 use bdisk_wire::{Blob, limits};
 
-use super::Failure;
+use super::failure::Failure;
 use super::store::{Store, check_size};
 use crate::glob;
 use crate::limits::NAME_BYTES;
@@ -53,7 +53,7 @@ pub(super) async fn scan(
             return Err(Refusal::SYNTAX.into());
         }
     }
-    let cursors = &store.database.cursors;
+    let cursors = store.cursors;
     let (keys, next) = match wants_strings {
         true => find(store, pattern, &cursors.resume(cursor), count).await?,
         false => (Vec::new(), None),

@@ -1,16 +1,16 @@
 //! One transaction of the agent, as commands use it.
 
-use bdisk_agent::{Entry, Error, Mark, Transaction};
+use bdisk_agent::{Agent, Entry, Error, Mark, Transaction};
 use bdisk_agent_driver::AgentExt;
 use bdisk_wire::Blob;
 
-use super::{Call, Database, Failure, listing, strings};
-use crate::command::Op;
+use super::cursors::Cursors;
 use crate::limits::OUTPUT_BYTES;
 use crate::resp::Replies;
 
 pub(super) struct Store<'a> {
-    pub(super) database: &'a Database,
+    agent: &'a Agent,
+    pub(super) cursors: &'a Cursors,
     /// `None` for a listing that is a transaction by itself, and so need not gather the keys that it passes over.
     txn: Option<Transaction>,
     /// The reads of the present command, less its writes.
@@ -19,28 +19,17 @@ pub(super) struct Store<'a> {
 }
 
 impl<'a> Store<'a> {
-    pub(super) fn new(database: &'a Database, txn: Transaction) -> Self {
-        Self { txn: Some(txn), ..Self::for_one_listing(database) }
-    }
-
-    pub(super) fn for_one_listing(database: &'a Database) -> Self {
-        Self { database, txn: None, unwritten_reads: 0, has_read_without_writing: false }
+    pub(super) fn new(agent: &'a Agent, cursors: &'a Cursors, txn: Option<Transaction>) -> Self {
+        Self { agent, cursors, txn, unwritten_reads: 0, has_read_without_writing: false }
     }
 
     fn txn(&mut self) -> &mut Transaction {
         self.txn.as_mut().expect("a listing uses no single keys")
     }
 
-    pub(super) async fn run(&mut self, call: &Call, out: &mut Replies) -> Result<(), Failure> {
-        let result = match call.op {
-            Op::Keys => listing::keys(self, &call.request, out).await,
-            Op::Scan => listing::scan(self, &call.request, out).await,
-            Op::Dbsize => listing::dbsize(self, out).await,
-            op => strings::run(self, op, &call.request, out).await,
-        };
+    /// A command has ended. What it read and did not write stays so.
+    pub(super) fn end_command(&mut self) {
         self.has_read_without_writing |= std::mem::take(&mut self.unwritten_reads) > 0;
-        check_size(out)?;
-        result
     }
 
     pub(super) fn has_read_without_writing(&self) -> bool {
@@ -74,7 +63,7 @@ impl<'a> Store<'a> {
         mut visit: impl FnMut(&Blob) -> bool,
     ) -> Result<(), Error> {
         let Some(txn) = &mut self.txn else {
-            return self.database.agent.list_keys(prefix, from, visit).await;
+            return self.agent.list_keys(prefix, from, visit).await;
         };
         self.unwritten_reads += 1;
         let entries = txn.scan(prefix).await?;

@@ -3,8 +3,8 @@
 use bdisk_agent::Entry;
 use bdisk_wire::limits;
 
-use super::Failure;
 use super::decimal::Decimal;
+use super::failure::Failure;
 use super::store::{Store, check_size};
 use crate::command::Op;
 use crate::resp::{Refusal, Replies, Request, integer, is};

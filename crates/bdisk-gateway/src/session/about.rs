@@ -1,9 +1,9 @@
 //! What the gateway says of itself: INFO, CONFIG and COMMAND.
 
 use crate::command::{Action, COMMANDS, Command, Keys};
-use crate::gateway::Shared;
 use crate::glob;
 use crate::resp::{Refusal, Replies, Request, excerpt, is};
+use crate::shared::Shared;
 
 /// The Redis whose replies these are. Clients choose their features by it.
 pub(super) const REDIS_VERSION: &str = "7.0.0";

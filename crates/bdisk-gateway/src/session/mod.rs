@@ -14,10 +14,10 @@ use self::block::{Block, Watched};
 use self::subscriptions::Subscriptions;
 use crate::command::{Action, Command, Control, Op};
 use crate::data::{self, Job, Receipt};
-use crate::gateway::Shared;
 use crate::limits::PIPELINED_WRITES;
 use crate::notify::{Kind, Mailbox};
 use crate::resp::{Malformed, Protocol, Refusal, Replies, Request, is};
+use crate::shared::Shared;
 
 pub(crate) struct Session {
     shared: Arc<Shared>,

@@ -5,7 +5,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::LazyLock;
 
 use crate::command::Op;
-use crate::data::{Call, Job};
+use crate::data::job::{Call, Job};
 
 static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
 

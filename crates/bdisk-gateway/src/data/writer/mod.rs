@@ -17,7 +17,8 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use self::queue::{Batch, LONGEST_HOLD, Outcome, Queue, Queued};
-use super::{Database, Job, pause_after};
+use super::database::{Database, pause_after};
+use super::job::Job;
 
 /// Gives the reply to a job.
 pub(crate) type Receipt = oneshot::Receiver<Vec<u8>>;

@@ -10,7 +10,7 @@ use bdisk_agent::{Error, ErrorKind};
 use tokio::sync::oneshot;
 
 use super::footprint::Footprint;
-use crate::data::Job;
+use crate::data::job::Job;
 use crate::resp::{Refusal, Replies};
 
 /// For how long one commit may keep the writes of other clients waiting.

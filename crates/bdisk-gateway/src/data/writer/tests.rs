@@ -8,7 +8,7 @@ use tokio::sync::oneshot;
 use super::Receipt;
 use super::queue::{Batch, LONGEST_HOLD, Outcome, Queue, Queued};
 use crate::command::{Action, Command};
-use crate::data::Job;
+use crate::data::job::Job;
 use crate::resp::{Parser, Protocol};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
