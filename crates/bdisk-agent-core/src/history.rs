@@ -62,8 +62,8 @@ impl Core {
             return;
         }
         // The other end is gone, which TCP may take seconds to find. A late answer would be on the old clock.
-        self.source.uplink.disconnected(None);
-        let is_same_protocol = std::mem::replace(&mut self.source.protocol, protocol) == protocol;
+        self.context.uplink.disconnected(None);
+        let is_same_protocol = std::mem::replace(&mut self.context.protocol, protocol) == protocol;
         self.restart_validators();
         match self.history.epoch.replace(run.epoch) {
             Some(epoch) if epoch < run.epoch => {
@@ -77,20 +77,20 @@ impl Core {
 
     /// The agent has come to another run or another cell.
     pub(crate) fn doubt_history(&mut self, now: Time) {
-        if self.history.lineage.is_none() && self.source.feed.stamp().is_some() {
+        if self.history.lineage.is_none() && self.context.feed.stamp().is_some() {
             self.start_over(now);
         }
         // An agent that goes from cell to cell and finds its history in none must not wait anew in each.
-        let (earlier, reached) = (self.history.unconfirmed, self.source.uplink.reached());
+        let (earlier, reached) = (self.history.unconfirmed, self.context.uplink.reached());
         let earlier = earlier.map(|arrival| arrival.reached).filter(|(same, _)| *same == reached);
-        let (position, reached) = (self.source.feed.position(), earlier.unwrap_or((reached, now)));
+        let (position, reached) = (self.context.feed.position(), earlier.unwrap_or((reached, now)));
         self.history.unconfirmed = Some(Arrival { position, reached });
     }
 
     /// The leader may have changed, and its locks are gone with it.
     pub(crate) fn restart_validators(&mut self) {
         for txn in self.txns.values_mut().filter(|txn| !txn.is_submitted()) {
-            txn.validator.restart(self.source.protocol);
+            txn.validator.restart(self.context.protocol);
         }
     }
 
@@ -112,7 +112,7 @@ impl Core {
             return self.history.lineage.is_none() && self.saved.is_none();
         };
         if !(self.is_continued_by(lineage) && header.position >= position) {
-            if self.may_lag() && current_at <= self.source.clock.at_least(since) + LAG_ALLOWANCE {
+            if self.may_lag() && current_at <= self.context.clock.at_least(since) + LAG_ALLOWANCE {
                 return false;
             }
             self.diverge(now);
@@ -141,37 +141,37 @@ impl Core {
 
     /// One cell never goes back, but one may be behind another.
     fn may_lag(&self) -> bool {
-        self.source.config.cells > 1
+        self.context.config.cells > 1
     }
 
     fn is_continued_by(&self, lineage: &Lineage) -> bool {
-        let reached = self.source.uplink.reached();
+        let reached = self.context.uplink.reached();
         self.lineage().is_none_or(|own| lineage.continues(own, reached) == Some(true))
     }
 
     fn diverge(&mut self, now: Time) {
-        self.log(LogEvent::Diverged { report: self.source.uplink.reached().0 });
+        self.log(LogEvent::Diverged { report: self.context.uplink.reached().0 });
         self.leave_history(now, "the server does not continue the history that was read");
     }
 
     /// Ends all that names a position or a timestamp, since those mean something else from now on.
     fn leave_history(&mut self, now: Time, cause: &str) {
         let error = Error::new(ErrorKind::Conflict, format!("{cause}; run the transaction again"));
-        self.source.uplink.leave_history(&error);
+        self.context.uplink.leave_history(&error);
         for txn in self.txns.values_mut().filter(|txn| !txn.is_submitted()) {
             txn.failure.get_or_insert(error.clone());
         }
         self.watchers.values_mut().for_each(Watcher::leave_history);
-        (self.floor, self.source.newest) = (Point::default(), Timestamp::ZERO);
+        (self.floor, self.context.newest) = (Point::default(), Timestamp::ZERO);
         (self.history.lineage, self.history.unconfirmed, self.marked) = (None, None, None);
         self.start_over(now);
     }
 
     /// Forgets the replica.
     fn start_over(&mut self, now: Time) {
-        let last = std::mem::take(&mut self.source.feed).stamp().copied();
-        (self.source.started, self.source.catching_up) = (now, None);
-        self.source.moved_with = Position(0);
+        let last = std::mem::take(&mut self.context.feed).stamp().copied();
+        (self.context.started, self.context.catching_up) = (now, None);
+        self.context.moved_with = Position(0);
         self.restart(last);
     }
 }

@@ -3,15 +3,16 @@
 //! `bdisk-agent-driver` runs it on Tokio and the simulator in virtual time. Nothing that this crate depends on has a
 //! runtime or a socket.
 
-mod air;
+mod broadcast;
 mod clock;
 mod config;
+mod connection;
+mod context;
 mod entry;
 mod error;
 mod feed;
 mod history;
 mod interest;
-mod link;
 mod locking;
 mod log;
 mod missing;
@@ -19,7 +20,6 @@ mod replica;
 mod roaming;
 mod runs;
 mod saved;
-mod source;
 mod stats;
 mod txn;
 mod uplink;
@@ -36,6 +36,7 @@ use bdisk_wire::uplink::{Point, Request};
 use bdisk_wire::{Blob, Position, Span, Time, Timestamp, limits};
 
 pub use self::config::Config;
+use self::context::Context;
 pub use self::entry::{Change, Committed, Entry, Event, Mark};
 pub use self::error::{Error, ErrorKind, Result};
 use self::history::History;
@@ -45,7 +46,6 @@ use self::replica::Replica;
 use self::roaming::Roaming;
 use self::runs::Runs;
 pub use self::saved::Saved;
-use self::source::Source;
 pub use self::stats::Stats;
 pub use self::txn::Mode;
 use self::txn::Txn;
@@ -82,7 +82,7 @@ pub struct WatchId(u64);
 /// With several cells, listen to each that it has an [`interest_in`](Self::interest_in), give it those shards
 /// through [`hear_from`](Self::hear_from), and connect to its [`cell`](Self::cell).
 pub struct Core {
-    source: Source,
+    context: Context,
     unpacker: Unpacker,
     roaming: Roaming,
     /// Of the cell that it is in.
@@ -116,7 +116,7 @@ impl Core {
         let seed = bdisk_wire::CommitId::derive(&secret, 0).0;
         Self {
             roaming: Roaming::new(now, &config),
-            source: Source {
+            context: Context {
                 clock: Default::default(),
                 feed: Default::default(),
                 replica: Replica::new(config.mirrors.clone(), config.cache_bytes),
@@ -125,7 +125,7 @@ impl Core {
                 newest: Timestamp::ZERO,
                 started: now,
                 moved_with: Position(0),
-                obstacle: None,
+                broadcast_error: None,
                 catching_up: None,
                 config,
             },
@@ -161,7 +161,7 @@ impl Core {
     /// Starts a transaction.
     pub fn begin(&mut self, mode: Mode) -> TxnId {
         self.next_id += 1;
-        let txn = Txn::new(mode, self.floor, self.marked, &self.source);
+        let txn = Txn::new(mode, self.floor, self.marked, &self.context);
         self.txns.insert(TxnId(self.next_id), Box::new(txn));
         TxnId(self.next_id)
     }
@@ -170,13 +170,13 @@ impl Core {
     fn step<T>(
         &mut self,
         id: TxnId,
-        step: impl FnOnce(&mut Txn, &mut Source) -> Poll<Result<T>>,
+        step: impl FnOnce(&mut Txn, &mut Context) -> Poll<Result<T>>,
     ) -> Poll<Result<T>> {
         let txn = self.txns.get_mut(&id).expect("the transaction has not ended");
         if let Some(failure) = &txn.failure {
             return Poll::Ready(Err(failure.clone()));
         }
-        let result = ready!(step(txn, &mut self.source));
+        let result = ready!(step(txn, &mut self.context));
         match &result {
             Ok(_) if txn.is_submitted() => {}
             Ok(_) => self.floor.timestamp = self.floor.timestamp.max(txn.validator.lower()),
@@ -199,22 +199,22 @@ impl Core {
     pub fn read(&mut self, now: Time, id: TxnId, span: &Span) -> Poll<Result<Vec<Entry>>> {
         match span {
             Span::Key(_) => self.get(now, id, span).map_ok(Vec::from_iter),
-            Span::Prefix(_) => self.step(id, |txn, source| txn.read(now, source, span)),
+            Span::Prefix(_) => self.step(id, |txn, context| txn.read(now, context, span)),
         }
     }
 
     /// Reads a span that is one key.
     pub fn get(&mut self, now: Time, id: TxnId, key: &Span) -> Poll<Result<Option<Entry>>> {
-        self.step(id, |txn, source| txn.get(now, source, key))
+        self.step(id, |txn, context| txn.get(now, context, key))
     }
 
     /// A whole transaction that reads one key, if a fresh mirror can answer it at once.
     pub fn peek(&mut self, now: Time, key: &[u8]) -> Option<Option<&Blob>> {
-        let Poll::Ready(Ok(stamp)) = self.source.fresh_stamp(now) else { return None };
+        let Poll::Ready(Ok(stamp)) = self.context.fresh_stamp(now) else { return None };
         if stamp.position < self.floor.position {
             return None;
         }
-        let (version, value) = self.source.replica.peek(key)?;
+        let (version, value) = self.context.replica.peek(key)?;
         self.floor.timestamp = self.floor.timestamp.max(version);
         self.stats.committed_locally += 1;
         Some(value)
@@ -230,25 +230,25 @@ impl Core {
         most: usize,
     ) -> Poll<Result<Vec<Blob>>> {
         let (at, keys) =
-            ready!(self.step(id, |txn, source| txn.list(now, source, prefix, from, most)))?;
+            ready!(self.step(id, |txn, context| txn.list(now, context, prefix, from, most)))?;
         self.floor.timestamp = self.floor.timestamp.max(at);
         Poll::Ready(Ok(keys))
     }
 
     /// Fails if the replica is stale.
     pub fn check_fresh(&self, now: Time) -> Result<()> {
-        _ = self.source.fresh_stamp(now)?;
+        _ = self.context.fresh_stamp(now)?;
         Ok(())
     }
 
     /// The settings.
     pub fn config(&self) -> &Config {
-        &self.source.config
+        &self.context.config
     }
 
     /// Writes or deletes a key. An error shows at the next step.
     pub fn write(&mut self, id: TxnId, key: Blob, value: Option<Blob>) {
-        _ = self.step(id, |txn, source| txn.write(source, key, value).into());
+        _ = self.step(id, |txn, context| txn.write(context, key, value).into());
     }
 
     /// Asks the server to validate the transaction before those that are due later.
@@ -260,10 +260,10 @@ impl Core {
     pub fn require_unchanged(&mut self, id: TxnId, key: Blob, mark: Mark) {
         let is_comparable = self.epoch() == Some(mark.epoch)
             && self.history.writer_of(mark.position) == mark.writer
-            && mark.position <= self.source.uplink.reached();
-        _ = self.step(id, |txn, source| {
+            && mark.position <= self.context.uplink.reached();
+        _ = self.step(id, |txn, context| {
             Poll::Ready(match is_comparable {
-                true => txn.require_unchanged(source, key, mark.position),
+                true => txn.require_unchanged(context, key, mark.position),
                 false => Err(Error::new(
                     ErrorKind::Changed,
                     "the mark is from another history of the database",
@@ -279,7 +279,7 @@ impl Core {
 
     /// The age of what a transaction reads.
     pub fn age_of(&self, now: Time, id: TxnId) -> Option<Duration> {
-        self.txns[&id].age(now, &self.source)
+        self.txns[&id].age(now, &self.context)
     }
 
     /// Says when the caller will [give up](Self::time_out) on the commit. The server does not apply it after that.
@@ -291,7 +291,7 @@ impl Core {
 
     /// Commits a transaction. Once this is ready, only [`end`](Self::end) may follow.
     pub fn commit(&mut self, now: Time, id: TxnId) -> Poll<Result<Committed>> {
-        let point = ready!(self.step(id, |txn, source| txn.commit(now, source)))?;
+        let point = ready!(self.step(id, |txn, context| txn.commit(now, context)))?;
         match point {
             Some(_) => self.stats.committed += 1,
             None => self.stats.committed_locally += 1,
@@ -305,12 +305,12 @@ impl Core {
         self.txns
             .get_mut(&id)
             .expect("the transaction has not ended")
-            .stop_waiting(&mut self.source)
+            .stop_waiting(&mut self.context)
     }
 
     /// Fails a transaction whose step has just been `Pending`, and has waited too long.
     pub fn time_out(&mut self, id: TxnId) -> Error {
-        match self.step(id, |txn, source| Poll::Ready(Err::<(), _>(txn.time_out(source)))) {
+        match self.step(id, |txn, context| Poll::Ready(Err::<(), _>(txn.time_out(context)))) {
             Poll::Ready(Err(error)) => error,
             _ => unreachable!("the step fails"),
         }
@@ -319,43 +319,43 @@ impl Core {
     /// Forgets a transaction. If it has not committed, it is aborted.
     pub fn end(&mut self, now: Time, id: TxnId) {
         if let Some(txn) = self.txns.remove(&id) {
-            txn.end(now, &mut self.source);
+            txn.end(now, &mut self.context);
         }
     }
 
     /// Asks the server how far it is, so that later reads see every commit acknowledged before now.
     pub fn sync(&mut self, now: Time) -> Result<CallId> {
-        txn::check_uplink(&self.source)?;
-        Ok(self.source.uplink.call(now, Request::Sync))
+        txn::check_uplink(&self.context)?;
+        Ok(self.context.uplink.call(now, Request::Sync))
     }
 
     /// Whether the server has answered.
     pub fn poll_sync(&mut self, now: Time, call: CallId) -> Poll<Result<()>> {
-        if let Poll::Ready(outcome) = self.source.uplink.poll(call) {
+        if let Poll::Ready(outcome) = self.context.uplink.poll(call) {
             return Poll::Ready(outcome.map(drop));
         }
-        _ = self.source.fresh_stamp(now)?;
+        _ = self.context.fresh_stamp(now)?;
         Poll::Pending
     }
 
     /// Makes later transactions see every commit in the reports so far, sealed or not.
     pub fn catch_up(&mut self) {
-        self.floor.timestamp = self.floor.timestamp.max(self.source.newest);
+        self.floor.timestamp = self.floor.timestamp.max(self.context.newest);
     }
 
     /// Forgets a sync.
     pub fn cancel(&mut self, call: CallId) {
-        self.source.uplink.cancel(call);
+        self.context.uplink.cancel(call);
     }
 
     /// The error for a wait outside a transaction that has taken too long.
     pub fn timed_out(&self) -> Error {
-        Error::new(ErrorKind::Timeout, format!("timed out: {}", self.source.advice()))
+        Error::new(ErrorKind::Timeout, format!("timed out: {}", self.context.advice()))
     }
 
     /// The present moment, which is after the handle's own commits.
     pub fn mark(&mut self, now: Time) -> Poll<Result<Mark>> {
-        let stamp = ready!(self.source.fresh_stamp(now))?;
+        let stamp = ready!(self.context.fresh_stamp(now))?;
         // A later snapshot must have every write before the mark, or such a write is neither seen nor noticed.
         self.catch_up();
         self.floor.position = self.floor.position.max(stamp.position);
@@ -368,7 +368,7 @@ impl Core {
     /// since the handle's own last commit may be dated before them.
     fn approach_mark(&mut self) {
         let Some(marked) = self.marked else { return };
-        let position = self.source.feed.position();
+        let position = self.context.feed.position();
         self.catch_up();
         self.txns.values_mut().for_each(|txn| txn.reach(position, self.floor.timestamp));
         self.marked = Some(marked).filter(|_| marked > position);
@@ -376,41 +376,41 @@ impl Core {
 
     /// Whether the server has been heard and every mirror is whole.
     pub fn poll_ready(&self, now: Time) -> Poll<Result<()>> {
-        ready!(self.source.fresh_stamp(now))?;
-        if self.source.replica.is_loaded() { Poll::Ready(Ok(())) } else { Poll::Pending }
+        ready!(self.context.fresh_stamp(now))?;
+        if self.context.replica.is_loaded() { Poll::Ready(Ok(())) } else { Poll::Pending }
     }
 
     /// Starts a watch.
     pub fn watch(&mut self, prefix: Blob) -> Result<WatchId> {
         limits::check_key(&prefix).map_err(Error::invalid)?;
         self.next_id += 1;
-        let from = self.source.newest.max(self.floor.timestamp);
+        let from = self.context.newest.max(self.floor.timestamp);
         self.watchers.insert(WatchId(self.next_id), Watcher::new(prefix, from));
         Ok(WatchId(self.next_id))
     }
 
     /// The next event of a watch.
     pub fn poll_watch(&mut self, now: Time, id: WatchId) -> Poll<Event> {
-        self.watchers.get_mut(&id).expect("the watch has not ended").poll(now, &mut self.source)
+        self.watchers.get_mut(&id).expect("the watch has not ended").poll(now, &mut self.context)
     }
 
     /// Ends a watch.
     pub fn unwatch(&mut self, now: Time, id: WatchId) {
         if let Some(watcher) = self.watchers.remove(&id) {
-            watcher.end(now, &mut self.source);
+            watcher.end(now, &mut self.context);
         }
     }
 
     /// When the replica or a watch next goes stale if nothing more is heard.
     pub fn stale_at(&self, now: Time) -> Option<Time> {
         let watches =
-            self.watchers.values().filter_map(|watcher| watcher.stale_at(now, &self.source));
-        watches.chain(self.source.stale_at(now)).min()
+            self.watchers.values().filter_map(|watcher| watcher.stale_at(now, &self.context));
+        watches.chain(self.context.stale_at(now)).min()
     }
 
     /// The age of the replica; `None` until the server is heard.
     pub fn age(&self, now: Time) -> Option<Duration> {
-        self.source.age(now)
+        self.context.age(now)
     }
 
     /// What the server last said of its disks.
@@ -422,16 +422,16 @@ impl Core {
     pub fn stats(&self, now: Time) -> Stats {
         let mut stats = Stats {
             age_ms: self.age(now).map(|age| age.as_millis() as u64),
-            stale: matches!(self.source.fresh_stamp(now), Poll::Ready(Err(_))),
+            stale: matches!(self.context.fresh_stamp(now), Poll::Ready(Err(_))),
             epoch: self.epoch().unwrap_or_default(),
-            report: self.source.feed.position().0,
-            server_time_us: self.source.clock.latest().0,
+            report: self.context.feed.position().0,
+            server_time_us: self.context.clock.latest().0,
             cell: self.cell() as u64,
             rebuilt_datagrams: self.stats.rebuilt_datagrams + self.unpacker.rebuilt_shards(),
             ..self.stats.clone()
         };
-        self.source.replica.describe(&mut stats);
-        stats.complete &= self.source.feed.live_stamp().is_some();
+        self.context.replica.describe(&mut stats);
+        stats.complete &= self.context.feed.live_stamp().is_some();
         stats
     }
 

@@ -7,7 +7,7 @@ use bdisk_wire::uplink::Request;
 use bdisk_wire::{Span, Time};
 
 use crate::Result;
-use crate::source::Source;
+use crate::context::Context;
 use crate::uplink::CallId;
 
 #[derive(Default)]
@@ -21,26 +21,26 @@ impl Locking {
     /// Asks for the locks that reading `span`, or else the writes so far, still need. Ready if there are none.
     pub(crate) fn ask(
         &mut self,
-        source: &mut Source,
+        context: &mut Context,
         validator: &mut Validator,
         span: Option<&Span>,
     ) -> Poll<()> {
-        let Some(lock) = validator.lock(span, || source.uplink.holder_id()) else {
+        let Some(lock) = validator.lock(span, || context.uplink.holder_id()) else {
             return Poll::Ready(());
         };
         // Others may be waiting behind this transaction, so it is due at once.
-        self.call = Some(source.uplink.call(Time(0), Request::Lock(lock)));
+        self.call = Some(context.uplink.call(Time(0), Request::Lock(lock)));
         Poll::Pending
     }
 
     /// Ready once all that was asked for is granted.
     pub(crate) fn poll(
         &mut self,
-        source: &mut Source,
+        context: &mut Context,
         validator: &mut Validator,
     ) -> Poll<Result<()>> {
         if let Some(call) = self.call {
-            let point = ready!(source.uplink.poll(call))?;
+            let point = ready!(context.uplink.poll(call))?;
             self.call = None;
             validator.granted(point);
         }
@@ -50,10 +50,10 @@ impl Locking {
     /// Ready once a commit can name the holder. It need not wait for later grants, as it takes those locks itself.
     pub(crate) fn poll_first(
         &mut self,
-        source: &mut Source,
+        context: &mut Context,
         validator: &mut Validator,
     ) -> Poll<Result<()>> {
-        let granted = self.poll(source, validator)?;
+        let granted = self.poll(context, validator)?;
         let is_dated = validator.holder().is_none_or(|holder| holder.timestamp.0 > 0);
         if granted.is_ready() || is_dated { Poll::Ready(Ok(())) } else { Poll::Pending }
     }
@@ -66,10 +66,10 @@ impl Locking {
         self.is_committed = true;
     }
 
-    pub(crate) fn end(self, now: Time, source: &mut Source, validator: &Validator) {
-        self.call.map(|call| source.uplink.cancel(call));
+    pub(crate) fn end(self, now: Time, context: &mut Context, validator: &Validator) {
+        self.call.map(|call| context.uplink.cancel(call));
         if let Some(holder) = validator.holder().filter(|_| !self.is_committed) {
-            source.uplink.release(now, holder.id);
+            context.uplink.release(now, holder.id);
         }
     }
 }

@@ -10,13 +10,13 @@ use crate::replica::Need;
 impl Core {
     /// The numbers of the first reports that are known to exist and have not been heard.
     pub fn missing_reports(&self) -> Option<RangeInclusive<u64>> {
-        self.source.feed.gap().map(|(after, through)| after.0 + 1..=through.0)
+        self.context.feed.gap().map(|(after, through)| after.0 + 1..=through.0)
     }
 
     /// The first keys of a mirrored span whose pages or values a snapshot at the seal is waiting for.
     pub fn missing_keys(&self, span: &Span) -> Option<KeyRange> {
-        let replica = &self.source.replica;
-        let seal = self.source.feed.stamp().map_or(Timestamp::ZERO, |stamp| stamp.seal);
+        let replica = &self.context.replica;
+        let seal = self.context.feed.stamp().map_or(Timestamp::ZERO, |stamp| stamp.seal);
         match replica.is_mirrored(span).then(|| replica.view(span, span, seal))? {
             Err(Need::Data(range)) => Some(range),
             Ok(_) | Err(Need::Later(_)) => None,

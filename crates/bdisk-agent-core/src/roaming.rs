@@ -18,7 +18,7 @@ use crate::{Config, Core, Interest};
 /// Five heartbeats of the default schedule.
 const SILENCE: Duration = Duration::from_millis(500);
 /// How long a cell has to prove itself, and how long its uplink may fail. A change of leader takes less.
-const PATIENCE: Duration = Duration::from_secs(1);
+const TRIAL_TIME: Duration = Duration::from_secs(1);
 /// Failures of the uplink that are further apart are unrelated. A try at a host that is gone takes 10 s.
 const FAILURE_MEMORY: Duration = Duration::from_secs(15);
 /// How many blocks another cell must air while the agent's own is silent. It may just have a slow heartbeat.
@@ -26,7 +26,7 @@ const BLOCKS_TO_OUTDO_SILENCE: u64 = 3;
 
 /// What is remembered of a cell, so that a recording of it does not pass for live after a return.
 #[derive(Clone, Default)]
-struct Visit {
+struct CellState {
     runs: Runs,
     clock: ServerClock,
     /// Its first block of reports in a silence of the agent's own cell, and when that silence began.
@@ -37,7 +37,7 @@ pub(crate) struct Roaming {
     cell: usize,
     /// The cell whose clock is in use. It is the previous one until the new one is heard.
     clock_cell: usize,
-    visits: Vec<Visit>,
+    cells: Vec<CellState>,
     pub(crate) heard_at: Time,
     stay_until: Time,
     /// The first and the last failure of the uplink since it last led to a leader.
@@ -50,7 +50,7 @@ impl Roaming {
         Self {
             cell: config.first_cell % cells,
             clock_cell: config.first_cell % cells,
-            visits: vec![Visit::default(); cells],
+            cells: vec![CellState::default(); cells],
             heard_at: now,
             stay_until: now,
             failures: None,
@@ -87,27 +87,27 @@ impl Core {
                 return;
             }
             self.move_to(now, cell);
-            self.roaming.stay_until = now + PATIENCE;
+            self.roaming.stay_until = now + TRIAL_TIME;
         }
         self.hear(now, shard);
     }
 
     /// Whether it listens to the other cells too.
     pub fn is_searching(&self, now: Time) -> bool {
-        self.roaming.visits.len() > 1
+        self.roaming.cells.len() > 1
             && now >= self.roaming.stay_until
             && (self.is_silent(now) || self.is_failing(now))
     }
 
     fn is_failing(&self, now: Time) -> bool {
-        let waited = self.age(now).unwrap_or(now.since(self.source.started));
-        let lasts = |(first, last)| first + PATIENCE <= last && now < last + FAILURE_MEMORY;
+        let waited = self.age(now).unwrap_or(now.since(self.context.started));
+        let lasts = |(first, last)| first + TRIAL_TIME <= last && now < last + FAILURE_MEMORY;
         waited > self.tolerated_age() || self.roaming.failures.is_some_and(lasts)
     }
 
     fn outdoes_silence(&mut self, cell: usize, header: &Header) -> bool {
-        let Roaming { visits, heard_at, .. } = &mut self.roaming;
-        let first_block = &mut visits[cell].first_block;
+        let Roaming { cells, heard_at, .. } = &mut self.roaming;
+        let first_block = &mut cells[cell].first_block;
         first_block.take_if(|(number, silence)| silence != heard_at || *number > header.number);
         let (first, _) = *first_block.get_or_insert((header.number, *heard_at));
         header.number - first + 1 >= BLOCKS_TO_OUTDO_SILENCE
@@ -119,13 +119,13 @@ impl Core {
 
     /// Half of what reads allow, so that a move comes before they fail.
     fn tolerated_age(&self) -> Duration {
-        self.source.config.max_age.or(Config::default().max_age).unwrap_or_default() / 2
+        self.context.config.max_age.or(Config::default().max_age).unwrap_or_default() / 2
     }
 
     /// Whether a shard shows that its cell is further than the replica, or in step with the database.
     fn does_better(&self, now: Time, cell: usize, shard: &Shard) -> bool {
         let header = &shard.header;
-        let runs = &self.roaming.visits[cell].runs;
+        let runs = &self.roaming.cells[cell].runs;
         let is_replayed = self.epoch() > Some(header.epoch)
             || !(runs.is_newest(header.into()) || runs.is_after_all(header.sent_at))
             || self.lags_too_far(now, header);
@@ -138,7 +138,7 @@ impl Core {
             matches!(message, Message::Report(report)
                 if header.sent_at.since(report.stamp.time) < self.tolerated_age() / 2)
         };
-        self.source.feed.stamp().is_none_or(|stamp| stamp.position < header.position)
+        self.context.feed.stamp().is_none_or(|stamp| stamp.position < header.position)
             || messages.iter().any(is_in_step)
     }
 
@@ -147,19 +147,19 @@ impl Core {
         let related = self.roaming.failures.filter(|&(_, last)| now < last + FAILURE_MEMORY);
         self.roaming.failures = Some((related.map_or(now, |(first, _)| first), now));
         if self.is_searching(now) && self.is_silent(now) {
-            self.move_to(now, (self.cell() + 1) % self.roaming.visits.len());
+            self.move_to(now, (self.cell() + 1) % self.roaming.cells.len());
         }
     }
 
     fn move_to(&mut self, now: Time, cell: usize) {
         let left = std::mem::replace(&mut self.roaming.cell, cell);
-        let visits = &mut self.roaming.visits;
-        visits[left].runs = std::mem::replace(&mut self.runs, visits[cell].runs.clone());
+        let cells = &mut self.roaming.cells;
+        cells[left].runs = std::mem::replace(&mut self.runs, cells[cell].runs.clone());
         self.roaming.failures = None;
         self.stats.moves += 1;
         self.reset_unpacker();
-        self.source.moved_with = self.source.feed.position();
-        self.source.uplink.disconnected(None);
+        self.context.moved_with = self.context.feed.position();
+        self.context.uplink.disconnected(None);
         // Runs of different cells do not tell whether the leader is the same.
         self.restart_validators();
         self.doubt_history(now);
@@ -167,25 +167,22 @@ impl Core {
 
     /// The cell is heard. If that is new, or its run is, ages go on by another clock.
     pub(crate) fn switch_clock(&mut self, now: Time, is_new_run: bool, server_time: Time) {
-        let Roaming { cell, clock_cell, visits, .. } = &mut self.roaming;
+        let Roaming { cell, clock_cell, cells, .. } = &mut self.roaming;
         if cell == clock_cell && !is_new_run {
             return;
         }
-        let (left, old) = (std::mem::replace(clock_cell, *cell), self.source.clock.clone());
-        visits[left].clock = old.clone();
-        let clock = &mut self.source.clock;
-        *clock = if is_new_run {
-            visits[*cell].clock.for_next_run()
-        } else {
-            visits[*cell].clock.clone()
-        };
+        let (left, old) = (std::mem::replace(clock_cell, *cell), self.context.clock.clone());
+        cells[left].clock = old.clone();
+        let clock = &mut self.context.clock;
+        *clock =
+            if is_new_run { cells[*cell].clock.for_next_run() } else { cells[*cell].clock.clone() };
         clock.observe(now, server_time);
         let lead_us = clock.lead_over(now, &old);
         self.shift_time(lead_us);
     }
 
     pub(crate) fn shift_time(&mut self, lead_us: i64) {
-        self.source.feed.shift_time(lead_us);
+        self.context.feed.shift_time(lead_us);
         self.txns.values_mut().for_each(|txn| txn.shift_time(lead_us));
         self.watchers.values_mut().for_each(|watcher| watcher.shift_time(lead_us));
     }

@@ -7,7 +7,7 @@ use bdisk_wire::{Lineage, Time, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use crate::Core;
-use crate::source::CatchingUp;
+use crate::context::CatchingUp;
 
 /// How long the next of the reports since then may take to come round, before the mirrors load anew instead.
 const CATCH_UP_TIME: Duration = Duration::from_secs(2);
@@ -36,19 +36,19 @@ impl Saved {
 impl Core {
     /// The epoch and the report that the mirrors are at, once they are loaded.
     pub fn progress(&self) -> Option<(u64, u64)> {
-        let stamp = self.source.feed.stamp().filter(|_| self.source.replica.is_loaded())?;
+        let stamp = self.context.feed.stamp().filter(|_| self.context.replica.is_loaded())?;
         Some((self.epoch()?, stamp.position.0))
     }
 
     /// The mirrors, once they are loaded.
     pub fn save(&self) -> Option<Saved> {
-        let ((epoch, _), stamp) = (self.progress()?, *self.source.feed.stamp()?);
-        let pages = self.source.replica.pages(stamp);
+        let ((epoch, _), stamp) = (self.progress()?, *self.context.feed.stamp()?);
+        let pages = self.context.replica.pages(stamp);
         Some(Saved {
             epoch,
-            protocol: self.source.protocol as u8,
+            protocol: self.context.protocol as u8,
             stamp,
-            newest: self.source.newest,
+            newest: self.context.newest,
             pages,
             lineage: self.lineage()?.clone(),
         })
@@ -62,9 +62,9 @@ impl Core {
 
     /// Starts the feed from what was offered, if what has just been heard is later in the same history.
     pub(crate) fn resume(&mut self, now: Time) {
-        let source = &mut self.source;
-        let Some(heard) = source.feed.first_heard() else { return };
-        let history = self.history.epoch.map(|epoch| (epoch, source.protocol as u8));
+        let context = &mut self.context;
+        let Some(heard) = context.feed.first_heard() else { return };
+        let history = self.history.epoch.map(|epoch| (epoch, context.protocol as u8));
         let lineage = self.history.lineage.as_ref();
         let fits = |s: &Saved| {
             Some((s.epoch, s.protocol)) == history
@@ -73,25 +73,25 @@ impl Core {
                     == Some(true)
         };
         let Some(saved) = self.saved.take().filter(fits) else { return };
-        source.feed.start_at(saved.stamp);
-        source.replica.restart(saved.stamp.position);
-        saved.pages.iter().for_each(|page| source.replica.page(page));
-        source.newest = saved.newest;
-        source.catching_up =
+        context.feed.start_at(saved.stamp);
+        context.replica.restart(saved.stamp.position);
+        saved.pages.iter().for_each(|page| context.replica.page(page));
+        context.newest = saved.newest;
+        context.catching_up =
             Some(CatchingUp { goal: heard.position, reached: saved.stamp.position, since: now });
     }
 
     /// Ends the catching up once the feed has reached the first stamp that was heard, by reports or by a reload.
     /// That may have been an old page's, so the feed must also have reached the first new report.
     pub(crate) fn end_catching_up(&mut self, now: Time) {
-        let Some(catching_up) = &mut self.source.catching_up else { return };
-        let position = self.source.feed.position();
-        if position >= catching_up.goal && self.source.feed.live_stamp().is_some() {
-            self.source.catching_up = None;
+        let Some(catching_up) = &mut self.context.catching_up else { return };
+        let position = self.context.feed.position();
+        if position >= catching_up.goal && self.context.feed.live_stamp().is_some() {
+            self.context.catching_up = None;
         } else if position > catching_up.reached {
             (catching_up.reached, catching_up.since) = (position, now);
         } else if now >= catching_up.since + CATCH_UP_TIME {
-            self.source.feed.give_up();
+            self.context.feed.give_up();
         }
     }
 }

@@ -52,7 +52,7 @@ pub(crate) struct Uplink {
     /// A position that the server has reached.
     reached: Position,
     /// Why the last connection or request failed.
-    trouble: Option<String>,
+    last_error: Option<String>,
 }
 
 impl Uplink {
@@ -67,7 +67,7 @@ impl Uplink {
             connected: None,
             in_flight: 0,
             reached: Position(0),
-            trouble: None,
+            last_error: None,
         }
     }
 
@@ -161,7 +161,7 @@ impl Uplink {
 
     /// The server does not accept the ticket. A commit that it may have waits for its timeout, since `unknown` is
     /// final only once it has expired.
-    pub(crate) fn turned_away(&mut self, error: &Error) {
+    pub(crate) fn denied(&mut self, error: &Error) {
         self.fail(error, |call| !(call.in_doubt && call.expiry.is_some()));
     }
 
@@ -178,11 +178,11 @@ impl Uplink {
     pub(crate) fn connected(&mut self, epoch: u64, position: Position) {
         self.connected = Some(epoch);
         self.reach(position);
-        self.trouble = None;
+        self.last_error = None;
     }
 
     pub(crate) fn disconnected(&mut self, cause: Option<String>) {
-        (self.connected, self.in_flight, self.trouble) = (None, 0, cause);
+        (self.connected, self.in_flight, self.last_error) = (None, 0, cause);
         self.calls.retain(|_, call| !matches!(call.request, Request::Release(_)));
         self.queue.retain(|(_, id)| self.calls.contains_key(id));
         for (&id, call) in self.calls.iter_mut().filter(|(_, call)| call.due.is_none()) {
@@ -195,8 +195,8 @@ impl Uplink {
         self.connected.is_some()
     }
 
-    pub(crate) fn trouble(&self) -> Option<&str> {
-        self.trouble.as_deref()
+    pub(crate) fn last_error(&self) -> Option<&str> {
+        self.last_error.as_deref()
     }
 
     pub(crate) fn reached(&self) -> Position {
@@ -242,7 +242,7 @@ impl Uplink {
     }
 
     /// Sends a request whose answer nobody waits for, if the connection has room.
-    pub(crate) fn tell(&mut self, body: Request) -> Option<Tagged<Request>> {
+    pub(crate) fn send_untracked(&mut self, body: Request) -> Option<Tagged<Request>> {
         (self.is_connected() && self.in_flight < REQUESTS_IN_FLIGHT).then(|| {
             self.in_flight += 1;
             Tagged { tag: self.number(), body }
@@ -282,13 +282,13 @@ impl Uplink {
                 // An earlier sending could still be applied, so giving up now would not be final.
                 let is_open = in_doubt && call.expiry.is_some_and(|expiry| now < expiry);
                 if call.waits_for_leases || !call.met_lease || is_open {
-                    self.trouble = Some(message);
+                    self.last_error = Some(message);
                     return self.send_again(id, now + BUSY_PAUSE);
                 }
                 Err(if in_doubt { unknown(&message) } else { gave_up(&message) })
             }
             Reply::Expired(_) => {
-                let cause = match &self.trouble {
+                let cause = match &self.last_error {
                     Some(lease) if call.met_lease => lease,
                     _ => "the server had no room for it in time; its air or its disk is busy",
                 };

@@ -7,9 +7,9 @@ use bdisk_txn::Sequencer;
 use bdisk_wire::air::{Committed, Stamp};
 use bdisk_wire::{Blob, Position, Span, Time, Timestamp};
 
+use crate::context::{Context, Fetch};
 use crate::feed::sealed_at;
 use crate::replica::{Need, View};
-use crate::source::{Fetch, Source};
 use crate::{Change, Event};
 
 /// Past this many changes that were not collected, the watch catches up from a snapshot instead.
@@ -24,14 +24,14 @@ struct CatchUp {
     at: Option<Timestamp>,
 }
 
-/// What a watch last told of a key.
-struct Told {
+/// What a watch last delivered of a key.
+struct Delivered {
     /// `None` if that was in another history, whose versions mean nothing in this one.
     version: Option<Timestamp>,
     value: Blob,
 }
 
-impl Told {
+impl Delivered {
     fn is(&self, version: Timestamp, value: &Blob) -> bool {
         self.version.map_or_else(|| self.value == *value, |own| own == version)
     }
@@ -50,13 +50,13 @@ pub(crate) struct Watcher {
     queue: Sequencer<Vec<Blob>>,
     queued_keys: usize,
     catch_up: Option<CatchUp>,
-    /// Each key as last told; `None` before the first event.
-    told: Option<BTreeMap<Blob, Told>>,
-    /// What was told has every commit that was acknowledged before this, on the server's clock.
+    /// Each key as last delivered; `None` before the first event.
+    delivered: Option<BTreeMap<Blob, Delivered>>,
+    /// What was delivered has every commit that was acknowledged before this, on the server's clock.
     current_at: Time,
     /// A seal that the watch has yet to reach, and as of when it will then be current.
     goal: Option<(Timestamp, Time)>,
-    told_stale: bool,
+    delivered_stale: bool,
     /// Changes that follow an [`Event::Fresh`].
     held: Option<Vec<Change>>,
 }
@@ -69,10 +69,10 @@ impl Watcher {
             queue: Sequencer::default(),
             queued_keys: 0,
             catch_up: Some(CatchUp { from, at: None }),
-            told: None,
+            delivered: None,
             current_at: Time(0),
             goal: None,
-            told_stale: false,
+            delivered_stale: false,
             held: None,
         }
     }
@@ -107,7 +107,10 @@ impl Watcher {
     pub(crate) fn leave_history(&mut self) {
         (self.catch_up, self.goal) = (None, None);
         self.lose_track(Timestamp::ZERO);
-        self.told.iter_mut().flat_map(BTreeMap::values_mut).for_each(|told| told.version = None);
+        self.delivered
+            .iter_mut()
+            .flat_map(BTreeMap::values_mut)
+            .for_each(|delivered| delivered.version = None);
         self.fetch.iter_mut().for_each(Fetch::leave_history);
     }
 
@@ -118,39 +121,39 @@ impl Watcher {
         }
     }
 
-    /// When what it has told becomes stale, unless it tells more.
-    pub(crate) fn stale_at(&self, now: Time, source: &Source) -> Option<Time> {
-        self.told.as_ref()?;
-        source.too_old_at(now, source.clock.age(now, self.current_at))
+    /// When what it has delivered becomes stale, unless it delivers more.
+    pub(crate) fn stale_at(&self, now: Time, context: &Context) -> Option<Time> {
+        self.delivered.as_ref()?;
+        context.too_old_at(now, context.clock.age(now, self.current_at))
     }
 
-    pub(crate) fn poll(&mut self, now: Time, source: &mut Source) -> Poll<Event> {
+    pub(crate) fn poll(&mut self, now: Time, context: &mut Context) -> Poll<Event> {
         if let Some(changes) = self.held.take() {
             return Poll::Ready(Event::Changes(changes));
         }
-        let progress = match source.fresh_stamp(now) {
+        let progress = match context.fresh_stamp(now) {
             Poll::Ready(Ok(stamp))
-                if source.check_age(source.clock.age(now, sealed_at(&stamp))).is_ok() =>
+                if context.check_age(context.clock.age(now, sealed_at(&stamp))).is_ok() =>
             {
-                self.advance(now, source, &stamp)
+                self.advance(now, context, &stamp)
             }
-            Poll::Ready(_) => return self.tell_stale(true),
-            Poll::Pending if source.clock.awaits_round_trip(now) => return Poll::Pending,
+            Poll::Ready(_) => return self.deliver_stale(true),
+            Poll::Pending if context.clock.awaits_round_trip(now) => return Poll::Pending,
             Poll::Pending => Progress::Waiting,
         };
-        // While the mirror loads again or a value is on its way, the reports are fresh but what was told is not.
-        let is_old = self.told.is_some()
-            && source.check_age(source.clock.age(now, self.current_at)).is_err();
+        // While the mirror loads again or a value is on its way, the reports are fresh but what was delivered is not.
+        let is_old = self.delivered.is_some()
+            && context.check_age(context.clock.age(now, self.current_at)).is_err();
         match progress {
-            Progress::Waiting if is_old => return self.tell_stale(true),
+            Progress::Waiting if is_old => return self.deliver_stale(true),
             Progress::Waiting => return Poll::Pending,
-            Progress::Changes(changes) if is_old && self.told_stale => {
+            Progress::Changes(changes) if is_old && self.delivered_stale => {
                 return Poll::Ready(Event::Changes(changes));
             }
             Progress::Changes(changes) => self.held = Some(changes),
             Progress::Current => {}
         }
-        match self.tell_stale(false) {
+        match self.deliver_stale(false) {
             Poll::Pending => {
                 self.held.take().map_or(Poll::Pending, |c| Poll::Ready(Event::Changes(c)))
             }
@@ -158,16 +161,16 @@ impl Watcher {
         }
     }
 
-    fn tell_stale(&mut self, is_stale: bool) -> Poll<Event> {
-        match (std::mem::replace(&mut self.told_stale, is_stale), is_stale) {
+    fn deliver_stale(&mut self, is_stale: bool) -> Poll<Event> {
+        match (std::mem::replace(&mut self.delivered_stale, is_stale), is_stale) {
             (false, true) => Poll::Ready(Event::Stale),
             (true, false) => Poll::Ready(Event::Fresh),
             _ => Poll::Pending,
         }
     }
 
-    fn advance(&mut self, now: Time, source: &mut Source, stamp: &Stamp) -> Progress {
-        let progress = self.next_changes(now, source, stamp);
+    fn advance(&mut self, now: Time, context: &mut Context, stamp: &Stamp) -> Progress {
+        let progress = self.next_changes(now, context, stamp);
         // Under load the queue may never be empty, so it counts reaching where the seal once was.
         for (seal, time) in self.goal.take().into_iter().chain([(stamp.seal, sealed_at(stamp))]) {
             if self.catch_up.is_none() && self.queue.first(seal).is_none() {
@@ -179,18 +182,18 @@ impl Watcher {
         progress
     }
 
-    fn next_changes(&mut self, now: Time, source: &mut Source, stamp: &Stamp) -> Progress {
+    fn next_changes(&mut self, now: Time, context: &mut Context, stamp: &Stamp) -> Progress {
         loop {
-            let is_first = self.told.is_none();
+            let is_first = self.delivered.is_none();
             let changes = match (self.catch_up, self.queue.first(stamp.seal)) {
                 (Some(CatchUp { from, .. }), _) if stamp.seal < from => return Progress::Waiting,
                 (Some(CatchUp { from, at }), _) => {
                     let at = at.unwrap_or(stamp.seal);
                     self.catch_up = Some(CatchUp { from, at: Some(at) });
-                    let view = source.view(now, &mut self.fetch, &self.span, &self.span, at);
+                    let view = context.view(now, &mut self.fetch, &self.span, &self.span, at);
                     view.map(|view| self.compare(view, at))
                 }
-                (None, Some(_)) => self.next_commit(now, source, stamp.seal),
+                (None, Some(_)) => self.next_commit(now, context, stamp.seal),
                 (None, None) => return Progress::Current,
             };
             match changes {
@@ -207,12 +210,12 @@ impl Watcher {
     fn next_commit(
         &mut self,
         now: Time,
-        source: &mut Source,
+        context: &mut Context,
         seal: Timestamp,
     ) -> Result<Vec<Change>, Need> {
         let Some((timestamp, keys)) = self.queue.first(seal) else { return Ok(Vec::new()) };
         let read = |key: &Blob| {
-            let view = source.view(
+            let view = context.view(
                 now,
                 &mut self.fetch,
                 &self.span,
@@ -227,27 +230,28 @@ impl Watcher {
         let mut changes = keys.iter().map(read).collect::<Result<Vec<_>, _>>()?;
         self.queue.pop();
         self.queued_keys -= changes.len();
-        let told = self.told.get_or_insert_default();
+        let delivered = self.delivered.get_or_insert_default();
         // Deleting what was absent changes nothing.
         changes.retain(|change| match change.value.clone() {
             Some(value) => {
                 let version = Some(timestamp);
-                told.insert(change.key.clone(), Told { version, value })
+                delivered
+                    .insert(change.key.clone(), Delivered { version, value })
                     .is_none_or(|old| old.version != version)
             }
-            None => told.remove(&change.key).is_some(),
+            None => delivered.remove(&change.key).is_some(),
         });
         Ok(changes)
     }
 
-    /// The difference between what was told and the snapshot at `at`.
+    /// The difference between what was delivered and the snapshot at `at`.
     fn compare(&mut self, snapshot: View, at: Timestamp) -> Vec<Change> {
-        let told = snapshot.rows.iter().map(|(key, version, value)| {
-            (key.clone(), Told { version: Some(*version), value: value.clone() })
+        let delivered = snapshot.rows.iter().map(|(key, version, value)| {
+            (key.clone(), Delivered { version: Some(*version), value: value.clone() })
         });
-        let mut before = self.told.replace(told.collect()).unwrap_or_default();
+        let mut before = self.delivered.replace(delivered.collect()).unwrap_or_default();
         let changed = snapshot.rows.into_iter().filter(|(key, version, value)| {
-            before.remove(key).is_none_or(|told| !told.is(*version, value))
+            before.remove(key).is_none_or(|delivered| !delivered.is(*version, value))
         });
         let mut changes: Vec<_> =
             changed.map(|(key, _, value)| Change { key, value: Some(value) }).collect();
@@ -262,7 +266,7 @@ impl Watcher {
         changes
     }
 
-    pub(crate) fn end(mut self, now: Time, source: &mut Source) {
-        source.release(now, &mut self.fetch);
+    pub(crate) fn end(mut self, now: Time, context: &mut Context) {
+        context.release(now, &mut self.fetch);
     }
 }

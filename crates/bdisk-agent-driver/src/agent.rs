@@ -177,7 +177,7 @@ impl Agent {
 
     /// Whether it may talk to the server, and not only listen.
     pub fn has_uplink(&self) -> bool {
-        self.0.talker.is_some()
+        self.0.uplink_driver.is_some()
     }
 
     /// Fails as [`Stale`](ErrorKind::Stale) if a read would now. It never waits.
@@ -198,7 +198,7 @@ impl Agent {
     /// The counters.
     pub fn stats(&self) -> Stats {
         let mut stats = self.0.shared.with(|core| core.stats(now()));
-        self.0.tuner.describe(&mut stats);
+        self.0.receiver.describe(&mut stats);
         stats
     }
 }

@@ -10,13 +10,13 @@ use bdisk_wire::limits;
 
 use crate::agent::Agent;
 use crate::error::invalid;
+use crate::receiver::{Loss, SharedReceiver};
 use crate::replica_file;
 use crate::running::Running;
 use crate::shared::{Shared, now};
-use crate::talker::talk;
 use crate::task::Task;
 use crate::ticket::Ticket;
-use crate::tuner::{Loss, Tuner};
+use crate::uplink::drive_uplink;
 
 /// Makes an [`Agent`]. With no settings it mirrors nothing, and caches what it reads.
 #[must_use]
@@ -35,7 +35,7 @@ impl Agent {
     }
 }
 
-impl Tuner {
+impl SharedReceiver {
     /// Makes an agent that listens through these sockets, with losses of its own.
     pub fn attach(&self, builder: Builder, loss: Option<Loss>) -> Result<Agent> {
         builder.attach(self.clone(), loss)
@@ -133,11 +133,11 @@ impl Builder {
     ///
     /// The agent's tasks run on the current Tokio runtime, which must have I/O and time enabled.
     pub async fn connect(self) -> Result<Agent> {
-        let tuner = Tuner::open(&self.ticket, self.interface.as_deref())?;
-        self.attach(tuner, None)
+        let receiver = SharedReceiver::open(&self.ticket, self.interface.as_deref())?;
+        self.attach(receiver, None)
     }
 
-    fn attach(self, tuner: Tuner, loss: Option<Loss>) -> Result<Agent> {
+    fn attach(self, receiver: SharedReceiver, loss: Option<Loss>) -> Result<Agent> {
         self.config
             .mirrors
             .iter()
@@ -150,16 +150,17 @@ impl Builder {
         let stored = saved.as_ref().map(Saved::progress);
         let mut core = Core::new(now(), self.config, bdisk_net::random());
         saved.into_iter().for_each(|saved| core.offer(saved));
-        let shared = Arc::new(Shared::new(core, tuner.waker()));
-        tuner.add(&shared, loss);
-        let talker = access.map(|access| Task::spawn(talk(shared.clone(), tuner.clone(), access)));
+        let shared = Arc::new(Shared::new(core, receiver.waker()));
+        receiver.add(&shared, loss);
+        let uplink_driver = access
+            .map(|access| Task::spawn(drive_uplink(shared.clone(), receiver.clone(), access)));
         let keep = |path| Task::spawn(replica_file::keep(shared.clone(), path, server, stored));
-        let _saver = self.replica_file.map(keep);
+        let _replica_writer = self.replica_file.map(keep);
         Ok(Agent(Arc::new(Running {
-            _saver,
+            _replica_writer,
             shared,
-            tuner,
-            talker,
+            receiver,
+            uplink_driver,
             timeout: self.timeout,
             ticket: self.ticket,
         })))

@@ -7,18 +7,25 @@ use bdisk_agent_core::{Config, Core};
 use bdisk_wire::Time;
 
 use crate::agent::Agent;
+use crate::receiver::SharedReceiver;
 use crate::running::Running;
 use crate::shared::{Shared, now};
 use crate::task::Task;
 use crate::ticket::Ticket;
-use crate::tuner::Tuner;
 
 /// An agent that hears only what it is [fed](feed), and never times out.
 pub fn detached(ticket: Ticket, config: Config) -> Agent {
-    let (tuner, talker) =
-        (Tuner::silent(&ticket), config.has_uplink.then(|| Task::spawn(async {})));
-    let shared = Arc::new(Shared::new(Core::new(now(), config, [0; 32]), tuner.waker()));
-    Agent(Arc::new(Running { shared, tuner, talker, _saver: None, timeout: Duration::MAX, ticket }))
+    let (receiver, uplink_driver) =
+        (SharedReceiver::silent(&ticket), config.has_uplink.then(|| Task::spawn(async {})));
+    let shared = Arc::new(Shared::new(Core::new(now(), config, [0; 32]), receiver.waker()));
+    Agent(Arc::new(Running {
+        shared,
+        receiver,
+        uplink_driver,
+        _replica_writer: None,
+        timeout: Duration::MAX,
+        ticket,
+    }))
 }
 
 /// Gives the core of an agent an input, and wakes whoever waits for one.

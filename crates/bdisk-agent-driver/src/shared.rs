@@ -23,21 +23,21 @@ pub(crate) struct Shared {
     /// The core had an input.
     progress: Notify,
     /// The core has something for the uplink.
-    pub(crate) talker: Notify,
+    pub(crate) uplink_driver: Notify,
     /// The core has moved to another cell.
     pub(crate) moved: Notify,
     /// The core wants pages.
-    tuner: Arc<Notify>,
+    receiver: Arc<Notify>,
 }
 
 impl Shared {
-    pub(crate) fn new(core: Core, tuner: Arc<Notify>) -> Self {
+    pub(crate) fn new(core: Core, receiver: Arc<Notify>) -> Self {
         Self {
             core: Mutex::new(core),
             progress: Notify::new(),
-            talker: Notify::new(),
+            uplink_driver: Notify::new(),
             moved: Notify::new(),
-            tuner,
+            receiver,
         }
     }
 
@@ -52,7 +52,7 @@ impl Shared {
         let before = core.uplink_deadline();
         work(&mut core);
         if core.uplink_deadline() != before {
-            self.talker.notify_one();
+            self.uplink_driver.notify_one();
         }
     }
 
@@ -68,7 +68,7 @@ impl Shared {
             self.moved.notify_one();
         }
         if before != (core.is_connected(), core.uplink_deadline()) || core.wants_uplink(now) {
-            self.talker.notify_one();
+            self.uplink_driver.notify_one();
         }
         drop(core);
         self.progress.notify_waiters();
@@ -94,10 +94,10 @@ impl Shared {
                     return expire(&mut core);
                 }
                 if core.uplink_deadline().is_some() {
-                    self.talker.notify_one();
+                    self.uplink_driver.notify_one();
                 }
                 if core.interest().pages {
-                    self.tuner.notify_one();
+                    self.receiver.notify_one();
                 }
                 let wake_at =
                     core.stale_at(now).map_or(deadline, |stale_at| stale_at.min(deadline));

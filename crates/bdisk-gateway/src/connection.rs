@@ -7,7 +7,9 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use crate::limits::{GUEST_BYTES, GUEST_STAY, IDLE_BUFFER_BYTES, OUTPUT_BYTES, STALL};
+use crate::limits::{
+    IDLE_BUFFER_BYTES, OUTPUT_BYTES, STALL, UNAUTHENTICATED_BYTES, UNAUTHENTICATED_TIME,
+};
 use crate::resp::Parser;
 use crate::session::Session;
 
@@ -42,9 +44,9 @@ impl<R: AsyncRead + Unpin, W: AsyncWrite + Unpin> Connection<R, W> {
     }
 
     pub(crate) async fn run(mut self) -> io::Result<()> {
-        let evict_guest_at = Instant::now() + GUEST_STAY;
-        while self.session.is_guest && !self.session.is_over {
-            timeout_at(evict_guest_at, self.turn()).await??;
+        let evict_at = Instant::now() + UNAUTHENTICATED_TIME;
+        while self.session.needs_password && !self.session.is_over {
+            timeout_at(evict_at, self.turn()).await??;
         }
         while !self.session.is_over {
             self.turn().await?;
@@ -68,10 +70,13 @@ impl<R: AsyncRead + Unpin, W: AsyncWrite + Unpin> Connection<R, W> {
     /// Answers the requests in the input, as far as there is room for replies.
     async fn answer(&mut self) {
         let (session, mut input) = (&mut self.session, &self.input[self.unparsed.clone()]);
-        let was_guest = session.is_guest;
-        // Once a guest is let in, the rest of its pipeline is not held to a guest's deadline.
-        while !session.is_over && session.is_guest == was_guest && has_room(session, self.written) {
-            match self.parser.next(&mut input, session.is_guest) {
+        let needed_password = session.needs_password;
+        // Once a client has logged in, the rest of its pipeline is not held to the deadline for that.
+        while !session.is_over
+            && session.needs_password == needed_password
+            && has_room(session, self.written)
+        {
+            match self.parser.next(&mut input, session.needs_password) {
                 Ok(Some(request)) if session.answer_at_once(request) => {}
                 Ok(Some(request)) => session.handle(request).await,
                 Ok(None) => break,
@@ -126,8 +131,8 @@ impl<R: AsyncRead + Unpin, W: AsyncWrite + Unpin> Connection<R, W> {
     }
 
     async fn close(mut self) -> io::Result<()> {
-        let patience = if self.session.is_guest { LINGER } else { STALL };
-        timeout(patience, self.writer.write_all(&self.session.out.bytes[self.written..])).await??;
+        let max_wait = if self.session.needs_password { LINGER } else { STALL };
+        timeout(max_wait, self.writer.write_all(&self.session.out.bytes[self.written..])).await??;
         self.writer.shutdown().await?;
         // Closing with input unread resets the connection, and the client may lose the error that says why.
         timeout(LINGER, tokio::io::copy(&mut self.reader, &mut tokio::io::sink())).await?.map(drop)
@@ -135,5 +140,6 @@ impl<R: AsyncRead + Unpin, W: AsyncWrite + Unpin> Connection<R, W> {
 }
 
 fn has_room(session: &Session, written: usize) -> bool {
-    session.out.bytes.len() - written < if session.is_guest { GUEST_BYTES } else { OUTPUT_BYTES }
+    session.out.bytes.len() - written
+        < if session.needs_password { UNAUTHENTICATED_BYTES } else { OUTPUT_BYTES }
 }

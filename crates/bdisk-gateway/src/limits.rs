@@ -19,11 +19,11 @@ pub(crate) const OUTPUT_BYTES: usize = 128 << 20;
 pub(crate) const STALL: Duration = Duration::from_secs(60);
 
 /// The arguments of a request before AUTH.
-pub(crate) const GUEST_ARGUMENTS: usize = 10;
+pub(crate) const UNAUTHENTICATED_ARGUMENTS: usize = 10;
 /// Their bytes, and the unsent replies.
-pub(crate) const GUEST_BYTES: usize = 16 << 10;
+pub(crate) const UNAUTHENTICATED_BYTES: usize = 16 << 10;
 /// How long a client may stay without AUTH.
-pub(crate) const GUEST_STAY: Duration = Duration::from_secs(60);
+pub(crate) const UNAUTHENTICATED_TIME: Duration = Duration::from_secs(60);
 
 /// Notifications that wait for one subscriber. Past that it is disconnected.
 pub(crate) const MAILBOX_BYTES: usize = 32 << 20;

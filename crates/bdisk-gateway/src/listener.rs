@@ -35,7 +35,7 @@ pub(crate) async fn serve(listener: impl Listener, shared: Arc<Shared>) {
             }
         };
         while connections.try_join_next().is_some() {}
-        let Ok(seat) = shared.seats.clone().try_acquire_owned() else {
+        let Ok(slot) = shared.client_slots.clone().try_acquire_owned() else {
             // A new socket has room for this, and the client is turned away whether or not it arrives.
             _ = halves.1.write_all(b"-ERR max number of clients reached\r\n").await;
             continue;
@@ -45,7 +45,7 @@ pub(crate) async fn serve(listener: impl Listener, shared: Arc<Shared>) {
             if let Err(error) = connection.run().await {
                 tracing::debug!("a Redis client's connection ended: {error}");
             }
-            drop(seat);
+            drop(slot);
         });
     }
 }
@@ -63,7 +63,7 @@ impl Listener for TcpListener {
     }
 }
 
-/// Frees the seats of clients whose hosts have vanished, as soon as Redis would.
+/// Frees the client_slots of clients whose hosts have vanished, as soon as Redis would.
 const KEEPALIVE: socket2::TcpKeepalive =
     socket2::TcpKeepalive::new().with_time(Duration::from_secs(300));
 

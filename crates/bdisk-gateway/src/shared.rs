@@ -9,17 +9,17 @@ use tokio::sync::Semaphore;
 
 use crate::Password;
 use crate::data::{Database, Writer};
-use crate::notify::Hub;
+use crate::notify::Notifier;
 
 /// What all the connections have in common.
 pub(crate) struct Shared {
     pub(crate) database: Arc<Database>,
     pub(crate) writer: Writer,
-    pub(crate) hub: Hub,
+    pub(crate) notifier: Notifier,
     pub(crate) password: Option<Password>,
     pub(crate) max_clients: usize,
     /// One for each further client that may connect.
-    pub(crate) seats: Arc<Semaphore>,
+    pub(crate) client_slots: Arc<Semaphore>,
     pub(crate) started: Instant,
     clients_so_far: AtomicU64,
 }
@@ -30,10 +30,10 @@ impl Shared {
         Self {
             writer: Writer::start(database.clone()),
             database,
-            hub: Hub::new(agent),
+            notifier: Notifier::new(agent),
             password,
             max_clients,
-            seats: Arc::new(Semaphore::new(max_clients)),
+            client_slots: Arc::new(Semaphore::new(max_clients)),
             started: Instant::now(),
             clients_so_far: AtomicU64::new(0),
         }

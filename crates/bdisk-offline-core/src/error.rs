@@ -14,7 +14,7 @@ pub(crate) fn failed(failure: Failure) -> Error {
 }
 
 /// The server's answer does not fit the request.
-pub fn senseless() -> Error {
+pub fn unexpected_answer() -> Error {
     let cause = "the server's answer makes no sense; use the same version of bdisk as the server";
     Error::new(ErrorKind::Unknown, cause)
 }

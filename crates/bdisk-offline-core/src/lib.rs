@@ -12,7 +12,7 @@ mod queue;
 mod transaction;
 
 pub use bdisk_wire::offline::Mode as LeaseMode;
-pub use error::{invalid, senseless};
+pub use error::{invalid, unexpected_answer};
 pub use hoard::Hoard;
 pub use id::parse_id;
 pub use outcome::{LeaseOutcome, Outcome, State, Status, StepOutcome};

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bdisk_agent::{Agent, Error, ErrorKind, Result};
 use bdisk_agent_driver::Connection;
-use bdisk_offline_core::senseless;
+use bdisk_offline_core::unexpected_answer;
 use bdisk_text::units::format_duration;
 use bdisk_wire::Time;
 use bdisk_wire::offline::{Answer, Ask, Mark};
@@ -29,29 +29,31 @@ impl From<Unanswered> for Error {
 
 pub(crate) struct Uplink {
     connection: Connection,
-    patience: Duration,
+    max_wait: Duration,
     /// Where the server's record of answers was when it was last asked.
     pub(crate) mark: Mark,
 }
 
 impl Uplink {
     pub(crate) async fn open(agent: &Agent) -> Result<Self> {
-        let (ticket, patience) = (agent.ticket(), agent.timeout());
+        let (ticket, max_wait) = (agent.ticket(), agent.timeout());
         if !agent.has_uplink() {
             return Err(Error::new(
                 ErrorKind::Denied,
                 "that needs an uplink, and the agent only listens",
             ));
         }
-        let connection = timeout(patience, Connection::open(ticket)).await;
-        let connection = connection.map_err(|_| timed_out(patience))??;
-        let mut uplink = Self { connection, patience, mark: Mark::default() };
+        let connection = timeout(max_wait, Connection::open(ticket)).await;
+        let connection = connection.map_err(|_| timed_out(max_wait))??;
+        let mut uplink = Self { connection, max_wait, mark: Mark::default() };
         uplink.renew_mark().await?;
         Ok(uplink)
     }
 
     pub(crate) async fn renew_mark(&mut self) -> Result<()> {
-        let Answer::Mark(mark) = self.ask(Ask::Mark).await? else { return Err(senseless()) };
+        let Answer::Mark(mark) = self.ask(Ask::Mark).await? else {
+            return Err(unexpected_answer());
+        };
         self.mark = mark;
         Ok(())
     }
@@ -60,16 +62,16 @@ impl Uplink {
     pub(crate) async fn ask(&mut self, mut ask: Ask) -> Result<Answer, Unanswered> {
         let started = Instant::now();
         loop {
-            let left = self.patience.saturating_sub(started.elapsed());
+            let left = self.max_wait.saturating_sub(started.elapsed());
             if let Ask::Submit { patience_us, .. } = &mut ask {
                 *patience_us = left.as_micros().try_into().unwrap_or(u64::MAX);
             }
             // The server may wait for all that is left, and only then answer.
             let reply = timeout(
-                left.saturating_add(self.patience),
+                left.saturating_add(self.max_wait),
                 self.connection.exchange(Request::Offline(ask.clone())),
             );
-            let reply = reply.await.map_err(|_| Unanswered::CutOff(timed_out(self.patience)))?;
+            let reply = reply.await.map_err(|_| Unanswered::CutOff(timed_out(self.max_wait)))?;
             let reply = reply.map_err(|ended| match ended.kind() {
                 // Syncing again with this ticket cannot help.
                 ErrorKind::Denied => Unanswered::CutOff(ended),
@@ -78,10 +80,10 @@ impl Uplink {
             return match reply {
                 Ok(Reply::Offline(answer)) => Ok(answer),
                 Ok(Reply::Uncertain(cause)) => Err(cut_off(Error::new(ErrorKind::Unknown, cause))),
-                Ok(_) => Err(Unanswered::CutOff(senseless())),
+                Ok(_) => Err(Unanswered::CutOff(unexpected_answer())),
                 // That is how the agent words a busy server.
                 Err(busy) if busy.kind() == ErrorKind::Timeout => {
-                    if started.elapsed() >= self.patience {
+                    if started.elapsed() >= self.max_wait {
                         return Err(Unanswered::TurnedDown(busy));
                     }
                     sleep(BUSY_PAUSE).await;
@@ -106,10 +108,10 @@ fn cut_off(cause: Error) -> Unanswered {
     Unanswered::CutOff(Error::new(cause.kind(), format!("{cause}; it is safe to sync again")))
 }
 
-fn timed_out(patience: Duration) -> Error {
-    let patience = format_duration(patience);
+fn timed_out(max_wait: Duration) -> Error {
+    let max_wait = format_duration(max_wait);
     Error::new(
         ErrorKind::Timeout,
-        format!("timed out: the server did not answer within {patience}; it is safe to try again"),
+        format!("timed out: the server did not answer within {max_wait}; it is safe to try again"),
     )
 }

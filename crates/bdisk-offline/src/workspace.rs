@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bdisk_agent::{Agent, ErrorKind, Result};
 use bdisk_agent_driver::ticket_fields;
 use bdisk_offline_core::{
-    Hoard, Outcome, Queue, Status, Transaction, invalid, parse_id, senseless,
+    Hoard, Outcome, Queue, Status, Transaction, invalid, parse_id, unexpected_answer,
 };
 use bdisk_steps::Rows;
 use bdisk_wire::offline::{Answer, Ask};
@@ -149,7 +149,7 @@ impl Workspace {
             if !agent.has_uplink() {
                 queue.revalidate(hoard)?;
             }
-            Ok(queue.tell(now()))
+            Ok(queue.take_outcomes(now()))
         })
     }
 
@@ -193,7 +193,7 @@ impl Workspace {
             None => only_open(uplink.ask(Ask::List).await?)?,
         };
         let Answer::Fetched(submission) = uplink.ask(Ask::Fetch(id)).await? else {
-            return Err(senseless());
+            return Err(unexpected_answer());
         };
         self.change(|queue, _| {
             queue.adopt(submission)?;
@@ -217,7 +217,7 @@ async fn load(agent: &Agent, prefix: &Blob) -> Result<bdisk_agent::Transaction> 
 }
 
 fn only_open(answer: Answer) -> Result<CommitId> {
-    let Answer::List(open) = answer else { return Err(senseless()) };
+    let Answer::List(open) = answer else { return Err(unexpected_answer()) };
     match &open[..] {
         [(id, _)] => Ok(*id),
         [] => Err(invalid("the server has no open transaction of this ticket")),

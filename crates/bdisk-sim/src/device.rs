@@ -78,6 +78,6 @@ impl Device {
             }));
         }
         self.refresh(disk);
-        Next::Done(self.queue.tell(now))
+        Next::Done(self.queue.take_outcomes(now))
     }
 }

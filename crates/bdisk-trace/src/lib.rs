@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! file → packets → UDP payloads → datagrams → shards → what was on the air
-//!        └────────── Reader ──────────────┘   Opener   inspect
+//!        └────────── Reader ──────────────┘   ShardExtractor   inspect
 //! ```
 //!
 //! A trace is pcap or pcapng and has no format of its own: its version is the wire version in its datagrams.
@@ -10,14 +10,14 @@
 
 mod capture;
 mod error;
+mod extractor;
 mod frame;
 pub mod inspect;
-mod opener;
 mod reader;
 mod split;
 mod writer;
 
 pub use error::Error;
-pub use opener::{Opener, Refused};
+pub use extractor::{Refused, ShardExtractor};
 pub use reader::{Datagram, Flaws, Reader};
 pub use writer::{Writer, is_recording};

@@ -2,8 +2,8 @@
 #![no_main]
 
 use bdisk_fuzz::Input;
-use bdisk_trace::inspect::{Decoder, History, Survey};
-use bdisk_trace::{Opener, Reader, Writer};
+use bdisk_trace::inspect::{Decoder, History, Summarizer};
+use bdisk_trace::{ShardExtractor, Reader, Writer};
 use bdisk_wire::Time;
 
 /// Little-endian pcap with microseconds, up to its link type.
@@ -37,15 +37,15 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         _ => recording(input),
     };
     let Ok(mut reader) = Reader::new(&file[..]) else { return };
-    // Without a ticket nothing is verified, so everything behind the opener reads a stranger's bytes.
-    let (mut opener, mut decoder) = (Opener::unverified(), Decoder::default());
-    let (mut survey, mut history) = (Survey::default(), History::new("".into()));
+    // Without a ticket nothing is verified, so everything behind the extractor reads a stranger's bytes.
+    let (mut extractor, mut decoder) = (ShardExtractor::unverified(), Decoder::default());
+    let (mut summarizer, mut history) = (Summarizer::default(), History::new("".into()));
     while let Ok(Some(datagram)) = reader.next_datagram() {
-        let Ok(shard) = opener.open(&datagram) else { continue };
+        let Ok(shard) = extractor.open(&datagram) else { continue };
         let events = decoder.push(&shard);
-        survey.add(&datagram, &events);
+        summarizer.add(&datagram, &events);
         events.iter().for_each(|event| _ = history.observe(event));
     }
     reader.flaws().warnings();
-    survey.finish(&decoder);
+    summarizer.finish(&decoder);
 });

@@ -76,7 +76,7 @@ impl<V> KeyMap<V> {
     }
 
     fn add_hashes(&mut self, mut places: Range<u32>) {
-        // A table that grows by itself visits the entries at random. Filling a new one visits them in order.
+        // A table that grows by itself cells the entries at random. Filling a new one cells them in order.
         if self.by_hash.capacity() < places.end as usize {
             self.by_hash = HashTable::with_capacity(places.end as usize * 3 / 2);
             places.start = 0;

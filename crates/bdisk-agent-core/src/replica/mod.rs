@@ -1,7 +1,7 @@
 //! The agent's copy: mirrors of chosen prefixes, and what reads outside them have fetched.
 //!
 //! All of it is current as of one position, the feed's. A key outside the mirrors goes to the cache, and a prefix
-//! outside them gets a mirror on loan, which is dropped soon after its last use.
+//! outside them gets a temporary mirror, which is dropped soon after its last use.
 
 mod cache;
 mod chunks;
@@ -24,10 +24,10 @@ use self::versions::Versions;
 pub(crate) use self::view::{Need, View};
 use crate::Stats;
 
-/// How long a loaned mirror outlives its last use, so that a transaction that runs again finds it.
-const LOAN_GRACE: Duration = Duration::from_secs(1);
+/// How long a temporary mirror outlives its last use, so that a transaction that runs again finds it.
+const TEMPORARY_MIRROR_GRACE: Duration = Duration::from_secs(1);
 
-struct Loan {
+struct TemporaryMirror {
     mirror: Mirror,
     holders: usize,
     released: Time,
@@ -36,7 +36,7 @@ struct Loan {
 pub(crate) struct Replica {
     /// No prefix starts with another.
     mirrors: Vec<Mirror>,
-    loans: BTreeMap<Blob, Loan>,
+    temporary: BTreeMap<Blob, TemporaryMirror>,
     cache: Cache,
 }
 
@@ -46,7 +46,7 @@ impl Replica {
         prefixes.dedup_by(|longer, shorter| longer.starts_with(shorter));
         Self {
             mirrors: prefixes.into_iter().map(|prefix| Mirror::new(prefix, Position(0))).collect(),
-            loans: BTreeMap::new(),
+            temporary: BTreeMap::new(),
             cache: Cache::new(cache_bytes),
         }
     }
@@ -60,11 +60,11 @@ impl Replica {
     }
 
     fn all_mirrors(&self) -> impl Iterator<Item = &Mirror> {
-        self.mirrors.iter().chain(self.loans.values().map(|loan| &loan.mirror))
+        self.mirrors.iter().chain(self.temporary.values().map(|entry| &entry.mirror))
     }
 
     fn all_mirrors_mut(&mut self) -> impl Iterator<Item = &mut Mirror> {
-        self.mirrors.iter_mut().chain(self.loans.values_mut().map(|loan| &mut loan.mirror))
+        self.mirrors.iter_mut().chain(self.temporary.values_mut().map(|entry| &mut entry.mirror))
     }
 
     /// Starts to keep a span that is not mirrored, until [`release`](Self::release).
@@ -72,12 +72,12 @@ impl Replica {
         match span {
             Span::Key(key) => self.cache.hold(now, key, position),
             Span::Prefix(prefix) => {
-                let new = || Loan {
+                let new = || TemporaryMirror {
                     mirror: Mirror::new(prefix.clone(), position),
                     holders: 0,
                     released: now,
                 };
-                self.loans.entry(prefix.clone()).or_insert_with(new).holders += 1;
+                self.temporary.entry(prefix.clone()).or_insert_with(new).holders += 1;
             }
         }
     }
@@ -86,9 +86,9 @@ impl Replica {
         match span {
             Span::Key(key) => self.cache.release(now, key),
             Span::Prefix(prefix) => {
-                let loan = self.loans.get_mut(prefix).expect("a held prefix is never dropped");
-                loan.holders -= 1;
-                loan.released = now;
+                let entry = self.temporary.get_mut(prefix).expect("a held prefix is never dropped");
+                entry.holders -= 1;
+                entry.released = now;
             }
         }
     }
@@ -97,7 +97,7 @@ impl Replica {
     pub(crate) fn view(&self, home: &Span, span: &Span, at: Timestamp) -> Result<View, Need> {
         match (self.mirror_of(home), home) {
             (Some(mirror), _) => mirror.view(span, at),
-            (None, Span::Prefix(prefix)) => self.loans[prefix].mirror.view(span, at),
+            (None, Span::Prefix(prefix)) => self.temporary[prefix].mirror.view(span, at),
             (None, Span::Key(key)) => self.cache.view(key, at),
         }
     }
@@ -120,7 +120,8 @@ impl Replica {
         from: &'a [u8],
         at: Timestamp,
     ) -> impl Iterator<Item = &'a Blob> {
-        let mirror = self.mirror_of(prefix).unwrap_or_else(|| &self.loans[prefix.bytes()].mirror);
+        let mirror =
+            self.mirror_of(prefix).unwrap_or_else(|| &self.temporary[prefix.bytes()].mirror);
         mirror.versions().keys(from.max(prefix.bytes()), at).take_while(|key| prefix.contains(key))
     }
 
@@ -168,7 +169,8 @@ impl Replica {
         seal: Timestamp,
     ) {
         let floors = [oldest_in_use.min(seal), seal];
-        self.loans.retain(|_, loan| loan.holders > 0 || now < loan.released + LOAN_GRACE);
+        self.temporary
+            .retain(|_, entry| entry.holders > 0 || now < entry.released + TEMPORARY_MIRROR_GRACE);
         self.all_mirrors_mut().for_each(|mirror| mirror.prune(position, floors));
         self.cache.prune(now, floors);
     }

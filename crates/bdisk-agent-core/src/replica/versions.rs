@@ -34,7 +34,7 @@ pub(super) struct Versions {
     /// Oldest first.
     older: BTreeMap<Blob, VecDeque<Version>>,
     /// Writes that leave something to clear away once no snapshot is before them.
-    litter: BinaryHeap<Reverse<(Timestamp, Blob)>>,
+    garbage: BinaryHeap<Reverse<(Timestamp, Blob)>>,
     /// Keys whose latest value has not arrived.
     missing: BTreeSet<Blob>,
     /// No snapshot before this is whole.
@@ -66,7 +66,7 @@ impl Versions {
         self.latest_bytes -= replaced.as_ref().map_or(0, |replaced| replaced.bytes(key));
         let replaced = replaced.filter(|_| keep_older);
         if is_deletion || replaced.is_some() {
-            self.litter.push(Reverse((timestamp, key.clone())));
+            self.garbage.push(Reverse((timestamp, key.clone())));
         }
         if let Some(replaced) = replaced {
             self.older_bytes += replaced.bytes(key);
@@ -125,8 +125,8 @@ impl Versions {
 
     /// Forgets what no snapshot at or after `floor` can read.
     pub(super) fn prune(&mut self, floor: Timestamp) {
-        while self.litter.peek().is_some_and(|Reverse((timestamp, _))| *timestamp <= floor)
-            && let Some(Reverse((timestamp, key))) = self.litter.pop()
+        while self.garbage.peek().is_some_and(|Reverse((timestamp, _))| *timestamp <= floor)
+            && let Some(Reverse((timestamp, key))) = self.garbage.pop()
         {
             self.floor = self.floor.max(timestamp);
             if let btree_map::Entry::Occupied(mut older) = self.older.entry(key.clone()) {
@@ -292,7 +292,7 @@ impl Versions {
 
     /// What pruning everything would free, at least.
     pub(super) fn history_bytes(&self) -> usize {
-        self.older_bytes + self.litter.len() * BOOKKEEPING_BYTES
+        self.older_bytes + self.garbage.len() * BOOKKEEPING_BYTES
     }
 }
 

@@ -14,8 +14,8 @@ use bdisk_wire::uplink::{Commit, Point, Read, Write};
 use bdisk_wire::{Blob, Position, Span, Time, Timestamp, limits};
 
 use self::snapshot::Snapshot;
+use crate::context::{Context, Fetch};
 use crate::locking::Locking;
-use crate::source::{Fetch, Source};
 use crate::uplink::{CallId, unknown};
 use crate::{Entry, Error, ErrorKind, Result};
 
@@ -80,13 +80,13 @@ impl Txn {
         mode: Mode,
         mut floor: Point,
         mark: Option<Position>,
-        source: &Source,
+        context: &Context,
     ) -> Self {
         let options = Options {
             floor: floor.timestamp,
             level: if let Mode::Latest(level) = mode { level } else { Level::Serializable },
-            may_ask: source.config.has_uplink,
-            may_write: source.config.has_uplink && mode == Mode::Update,
+            may_ask: context.config.has_uplink,
+            may_write: context.config.has_uplink && mode == Mode::Update,
             ..Options::default()
         };
         let awaited_mark = mark.filter(|_| mode == Mode::Snapshot);
@@ -97,7 +97,7 @@ impl Txn {
             mode,
             floor,
             awaited_mark,
-            validator: Validator::new(source.protocol, options),
+            validator: Validator::new(context.protocol, options),
             snapshot: None,
             waiting_since: Position(0),
             overtaken: BTreeMap::new(),
@@ -140,10 +140,10 @@ impl Txn {
         self.call.is_some()
     }
 
-    pub(crate) fn age(&self, now: Time, source: &Source) -> Option<Duration> {
+    pub(crate) fn age(&self, now: Time, context: &Context) -> Option<Duration> {
         match self.snapshot.filter(|_| self.mode == Mode::Snapshot) {
-            Some(snapshot) => Some(source.clock.age(now, snapshot.current_at)),
-            None => source.age(now).max(self.dated_at.map(|dated_at| now.since(dated_at))),
+            Some(snapshot) => Some(context.clock.age(now, snapshot.current_at)),
+            None => context.age(now).max(self.dated_at.map(|dated_at| now.since(dated_at))),
         }
     }
 
@@ -151,12 +151,12 @@ impl Txn {
     pub(crate) fn get(
         &mut self,
         now: Time,
-        source: &mut Source,
+        context: &mut Context,
         key: &Span,
     ) -> Poll<Result<Option<Entry>>> {
-        match self.get_unchanged(now, source, key) {
+        match self.get_unchanged(now, context, key) {
             Some(entry) => Poll::Ready(Ok(Some(entry))),
-            None => self.read(now, source, key).map_ok(|mut entries| entries.pop()),
+            None => self.read(now, context, key).map_ok(|mut entries| entries.pop()),
         }
     }
 
@@ -164,7 +164,7 @@ impl Txn {
     pub(crate) fn read(
         &mut self,
         now: Time,
-        source: &mut Source,
+        context: &mut Context,
         span: &Span,
     ) -> Poll<Result<Vec<Entry>>> {
         limits::check_key(span.bytes()).map_err(Error::invalid)?;
@@ -176,14 +176,14 @@ impl Txn {
                 return Poll::Ready(Ok(found.iter().cloned().collect()));
             }
         }
-        self.keep_loaded(now, source, span);
+        self.keep_loaded(now, context, span);
         let view = ready!(match self.mode {
-            Mode::Snapshot => self.view_snapshot(now, source, span),
-            Mode::Update | Mode::Latest(_) => self.view_latest(now, source, span),
+            Mode::Snapshot => self.view_snapshot(now, context, span),
+            Mode::Update | Mode::Latest(_) => self.view_latest(now, context, span),
         })?;
-        source.release(now, &mut self.fetch);
+        context.release(now, &mut self.fetch);
 
-        let age = self.age(now, source).unwrap_or_default();
+        let age = self.age(now, context).unwrap_or_default();
         let entry = |(key, version, value): (Blob, Timestamp, Blob)| Entry {
             key,
             value,
@@ -209,26 +209,26 @@ impl Txn {
         Poll::Ready(Ok(entries))
     }
 
-    fn keep_loaded(&mut self, now: Time, source: &mut Source, span: &Span) {
+    fn keep_loaded(&mut self, now: Time, context: &mut Context, span: &Span) {
         if matches!(span, Span::Prefix(_))
-            && !source.replica.is_mirrored(span)
+            && !context.replica.is_mirrored(span)
             && self.kept.len() < KEPT_PREFIXES
             && self.kept.insert(span.clone())
         {
-            source.replica.hold(now, span, source.feed.position());
+            context.replica.hold(now, span, context.feed.position());
         }
     }
 
     pub(crate) fn write(
         &mut self,
-        source: &mut Source,
+        context: &mut Context,
         key: Blob,
         value: Option<Blob>,
     ) -> Result<()> {
         if self.mode != Mode::Update {
             return Err(Error::invalid("a read-only transaction cannot write"));
         }
-        check_uplink(source)?;
+        check_uplink(context)?;
         let value_len = |value: &Option<Blob>| value.as_ref().map_or(0, |value| value.len());
         limits::check_key(&key).map_err(Error::invalid)?;
         limits::check_value(value.as_deref().unwrap_or_default()).map_err(Error::invalid)?;
@@ -237,17 +237,17 @@ impl Txn {
             self.write_bytes -= key.len() + value_len(&replaced);
         }
         limits::check_transaction(self.writes.len(), self.write_bytes).map_err(Error::invalid)?;
-        self.validator.write(&key, seal(source))?;
+        self.validator.write(&key, seal(context))?;
         // A write does not wait for its lock. The next read does, and the commit takes what is left.
-        if self.locking.poll(source, &mut self.validator)?.is_ready() {
-            _ = self.locking.ask(source, &mut self.validator, None);
+        if self.locking.poll(context, &mut self.validator)?.is_ready() {
+            _ = self.locking.ask(context, &mut self.validator, None);
         }
         Ok(())
     }
 
     pub(crate) fn require_unchanged(
         &mut self,
-        source: &Source,
+        context: &Context,
         key: Blob,
         since: Position,
     ) -> Result<()> {
@@ -256,24 +256,28 @@ impl Txn {
                 "a read-only transaction cannot require keys to be unchanged",
             ));
         }
-        check_uplink(source)?;
+        check_uplink(context)?;
         let position = self.unchanged.entry(key).or_insert(since);
         *position = since.min(*position);
         limits::check_transaction(self.unchanged.len(), 0).map_err(Error::invalid)
     }
 
     /// Where the server placed it, or `None` if it committed here.
-    pub(crate) fn commit(&mut self, now: Time, source: &mut Source) -> Poll<Result<Option<Point>>> {
-        source.release(now, &mut self.fetch);
+    pub(crate) fn commit(
+        &mut self,
+        now: Time,
+        context: &mut Context,
+    ) -> Poll<Result<Option<Point>>> {
+        context.release(now, &mut self.fetch);
         if self.call.is_none() && self.writes.is_empty() && self.unchanged.is_empty() {
             let finish = match self.mode {
                 Mode::Snapshot => Finish::Here,
-                Mode::Update | Mode::Latest(_) => self.validator.finish_read_only(seal(source))?,
+                Mode::Update | Mode::Latest(_) => self.validator.finish_read_only(seal(context))?,
             };
             match finish {
                 Finish::Here => return Poll::Ready(Ok(None)),
                 Finish::Later => {
-                    _ = source.fresh_stamp(now)?;
+                    _ = context.fresh_stamp(now)?;
                     return Poll::Pending;
                 }
                 Finish::AtServer => {}
@@ -282,50 +286,50 @@ impl Txn {
         let call = match self.call {
             Some(call) => call,
             None => {
-                ready!(self.locking.poll_first(source, &mut self.validator))?;
-                let commit = self.request(now, source)?;
-                *self.call.insert(source.uplink.commit(now, commit, self.expiry))
+                ready!(self.locking.poll_first(context, &mut self.validator))?;
+                let commit = self.request(now, context)?;
+                *self.call.insert(context.uplink.commit(now, commit, self.expiry))
             }
         };
         if !self.waits_for_leases {
-            source.uplink.stop_waiting(call);
+            context.uplink.stop_waiting(call);
         }
-        let point = ready!(source.uplink.poll(call))?;
+        let point = ready!(context.uplink.poll(call))?;
         self.locking.committed();
         Poll::Ready(Ok(Some(point)))
     }
 
-    fn request(&mut self, now: Time, source: &Source) -> Result<Commit> {
-        self.validator.check(seal(source))?;
+    fn request(&mut self, now: Time, context: &Context) -> Result<Commit> {
+        self.validator.check(seal(context))?;
         let unchanged = std::mem::take(&mut self.unchanged).into_iter();
         let writes = std::mem::take(&mut self.writes).into_iter();
         let mut commit = Commit {
             unchanged: unchanged.map(|(key, as_of)| Read { span: Span::Key(key), as_of }).collect(),
             writes: writes.map(|(key, value)| Write { key, value }).collect(),
             due_in_us: self.deadline.map(|deadline| deadline.0.saturating_sub(now.0)),
-            ..self.validator.commit(source.feed.position())
+            ..self.validator.commit(context.feed.position())
         };
-        self.date_overtaken_reads(source, &mut commit.reads)?;
+        self.date_overtaken_reads(context, &mut commit.reads)?;
         commit.check_limits().map_err(Error::invalid)?;
         Ok(commit)
     }
 
-    pub(crate) fn stop_waiting(&mut self, source: &mut Source) -> bool {
+    pub(crate) fn stop_waiting(&mut self, context: &mut Context) -> bool {
         self.waits_for_leases = false;
-        self.call.is_some_and(|call| source.uplink.stop_waiting(call))
+        self.call.is_some_and(|call| context.uplink.stop_waiting(call))
     }
 
     /// The error for having waited too long.
-    pub(crate) fn time_out(&mut self, source: &mut Source) -> Error {
-        let cause = match (self.call, source.uplink.trouble()) {
-            (Some(_), trouble) => trouble.unwrap_or("the server did not answer").into(),
-            (None, trouble) if self.locking.is_waiting() => {
-                trouble.unwrap_or("the server did not grant its lock").into()
+    pub(crate) fn time_out(&mut self, context: &mut Context) -> Error {
+        let cause = match (self.call, context.uplink.last_error()) {
+            (Some(_), last_error) => last_error.unwrap_or("the server did not answer").into(),
+            (None, last_error) if self.locking.is_waiting() => {
+                last_error.unwrap_or("the server did not grant its lock").into()
             }
-            (None, _) if source.feed.live_stamp().is_none() || source.feed.gap().is_some() => {
-                format!("reports are not arriving; {}", source.advice())
+            (None, _) if context.feed.live_stamp().is_none() || context.feed.gap().is_some() => {
+                format!("reports are not arriving; {}", context.advice())
             }
-            (None, _) if source.replica.wants_pages() => {
+            (None, _) if context.replica.wants_pages() => {
                 "the pages that it needs have not come round; allow more time than a cycle".into()
             }
             (None, _) => {
@@ -334,28 +338,28 @@ impl Txn {
                     .into()
             }
         };
-        if self.call.is_some_and(|call| source.uplink.cancel(call)) {
+        if self.call.is_some_and(|call| context.uplink.cancel(call)) {
             unknown(&cause)
         } else {
             Error::new(ErrorKind::Timeout, format!("timed out with nothing committed: {cause}"))
         }
     }
 
-    pub(crate) fn end(mut self, now: Time, source: &mut Source) {
-        source.release(now, &mut self.fetch);
-        self.kept.iter().for_each(|span| source.replica.release(now, span));
-        self.call.map(|call| source.uplink.cancel(call));
-        self.locking.end(now, source, &self.validator);
+    pub(crate) fn end(mut self, now: Time, context: &mut Context) {
+        context.release(now, &mut self.fetch);
+        self.kept.iter().for_each(|span| context.replica.release(now, span));
+        self.call.map(|call| context.uplink.cancel(call));
+        self.locking.end(now, context, &self.validator);
     }
 }
 
-fn seal(source: &Source) -> Timestamp {
-    source.feed.stamp().map_or(Timestamp::ZERO, |stamp| stamp.seal)
+fn seal(context: &Context) -> Timestamp {
+    context.feed.stamp().map_or(Timestamp::ZERO, |stamp| stamp.seal)
 }
 
-pub(crate) fn check_uplink(source: &Source) -> Result<()> {
+pub(crate) fn check_uplink(context: &Context) -> Result<()> {
     let message = "this agent only listens; that needs an uplink, and a ticket that has one";
-    if source.config.has_uplink { Ok(()) } else { Err(Error::new(ErrorKind::Denied, message)) }
+    if context.config.has_uplink { Ok(()) } else { Err(Error::new(ErrorKind::Denied, message)) }
 }
 
 fn own_entry(key: &Blob, value: &Option<Blob>) -> Option<Entry> {

@@ -7,9 +7,9 @@ use bdisk_wire::air::Stamp;
 use bdisk_wire::{Blob, Span, Time, Timestamp, limits};
 
 use super::{Mode, Txn};
+use crate::context::Context;
 use crate::feed::sealed_at;
 use crate::replica::{Need, View};
-use crate::source::Source;
 use crate::{Entry, Error, Result};
 
 #[derive(Clone, Copy)]
@@ -31,20 +31,20 @@ impl Txn {
     pub(super) fn get_unchanged(
         &mut self,
         now: Time,
-        source: &Source,
+        context: &Context,
         span: &Span,
     ) -> Option<Entry> {
         let (Mode::Snapshot, Span::Key(key), None) = (self.mode, span, &self.fetch) else {
             return None;
         };
-        let Poll::Ready(Ok(stamp)) = source.fresh_stamp(now) else { return None };
+        let Poll::Ready(Ok(stamp)) = context.fresh_stamp(now) else { return None };
         let is_first = self.validator.read_count() == 0;
         let snapshot = if is_first { Snapshot::sealed(&stamp) } else { self.snapshot? };
-        let age = source.clock.age(now, snapshot.current_at);
-        if stamp.seal < self.floor.timestamp || is_first && source.check_age(age).is_err() {
+        let age = context.clock.age(now, snapshot.current_at);
+        if stamp.seal < self.floor.timestamp || is_first && context.check_age(age).is_err() {
             return None;
         }
-        let (version, value) = source.replica.unchanged(key, snapshot.at)?;
+        let (version, value) = context.replica.unchanged(key, snapshot.at)?;
         let entry = Entry { key: key.clone(), value: value.clone(), version: version.0, age };
         self.snapshot = Some(snapshot);
         let seen = Observation { version, until: Timestamp::MAX, exact: true };
@@ -57,18 +57,18 @@ impl Txn {
     pub(crate) fn list(
         &mut self,
         now: Time,
-        source: &mut Source,
+        context: &mut Context,
         prefix: &Span,
         from: &[u8],
         most: usize,
     ) -> Poll<Result<(Timestamp, Vec<Blob>)>> {
         limits::check_key(prefix.bytes()).map_err(Error::invalid)?;
-        let stamp = ready!(source.fresh_stamp(now))?;
+        let stamp = ready!(context.fresh_stamp(now))?;
         let sealed = Snapshot::sealed(&stamp);
         let Snapshot { at, current_at } = self.snapshot.unwrap_or(sealed);
         // Any one key can be viewed only once the whole prefix is loaded.
         let probe = Span::Key(prefix.bytes().clone());
-        match source.view(now, &mut self.fetch, prefix, &probe, at) {
+        match context.view(now, &mut self.fetch, prefix, &probe, at) {
             Ok(_) if at >= self.floor.timestamp => {}
             Err(Need::Later(_)) if self.snapshot.is_some() => {
                 return Poll::Ready(Err(Doomed.into()));
@@ -76,21 +76,21 @@ impl Txn {
             _ => return Poll::Pending,
         }
         if self.snapshot.is_none() {
-            source.check_age(source.clock.age(now, current_at))?;
+            context.check_age(context.clock.age(now, current_at))?;
             self.snapshot = Some(sealed);
         }
-        let keys = source.replica.keys(prefix, from, at).take(most);
+        let keys = context.replica.keys(prefix, from, at).take(most);
         Poll::Ready(Ok((at, keys.cloned().collect())))
     }
 
     pub(super) fn view_snapshot(
         &mut self,
         now: Time,
-        source: &mut Source,
+        context: &mut Context,
         span: &Span,
     ) -> Poll<Result<View>> {
-        let Poll::Ready(stamp) = source.fresh_stamp(now)? else {
-            _ = source.view(now, &mut self.fetch, span, span, Timestamp::MAX);
+        let Poll::Ready(stamp) = context.fresh_stamp(now)? else {
+            _ = context.view(now, &mut self.fetch, span, span, Timestamp::MAX);
             return Poll::Pending;
         };
         if stamp.seal < self.floor.timestamp {
@@ -100,13 +100,13 @@ impl Txn {
         let is_first = self.validator.read_count() == 0;
         // A first read that had to wait takes the seal as it is now, if the replica can answer there.
         let freshest =
-            is_first.then(|| source.view(now, &mut self.fetch, span, span, sealed.at).ok());
+            is_first.then(|| context.view(now, &mut self.fetch, span, span, sealed.at).ok());
         let (snapshot, view) = match freshest.flatten() {
             Some(view) => (sealed, view),
-            None => ready!(self.view_earliest(now, source, span, sealed))?,
+            None => ready!(self.view_earliest(now, context, span, sealed))?,
         };
         if is_first {
-            source.check_age(source.clock.age(now, snapshot.current_at))?;
+            context.check_age(context.clock.age(now, snapshot.current_at))?;
         }
         self.snapshot = Some(snapshot);
         self.validator.read_snapshot(span, view.seen, snapshot.at);
@@ -117,18 +117,18 @@ impl Txn {
     fn view_earliest(
         &mut self,
         now: Time,
-        source: &mut Source,
+        context: &mut Context,
         span: &Span,
         sealed: Snapshot,
     ) -> Poll<Result<(Snapshot, View)>> {
         loop {
             let snapshot = *self.snapshot.get_or_insert(sealed);
-            match source.view(now, &mut self.fetch, span, span, snapshot.at) {
+            match context.view(now, &mut self.fetch, span, span, snapshot.at) {
                 Ok(view) => return Poll::Ready(Ok((snapshot, view))),
                 // It waits at a fixed snapshot, or new invalidations could keep it waiting for ever.
                 Err(Need::Data(_)) => return Poll::Pending,
                 Err(Need::Later(to)) => {
-                    self.snapshot = Some(ready!(self.move_snapshot(source, snapshot, to, sealed))?)
+                    self.snapshot = Some(ready!(self.move_snapshot(context, snapshot, to, sealed))?)
                 }
             }
         }
@@ -137,7 +137,7 @@ impl Txn {
     /// Moves the snapshot forward, if all that it has read still holds there.
     fn move_snapshot(
         &self,
-        source: &Source,
+        context: &Context,
         from: Snapshot,
         to: Timestamp,
         sealed: Snapshot,
@@ -148,7 +148,7 @@ impl Txn {
             Poll::Pending
         } else if self.validator.holds_at(sealed.at) {
             Poll::Ready(Ok(sealed))
-        } else if source.protocol.orders_by_timestamp() {
+        } else if context.protocol.orders_by_timestamp() {
             Poll::Ready(Ok(Snapshot { at: to, ..from }))
         } else {
             Poll::Ready(Err(Doomed.into()))

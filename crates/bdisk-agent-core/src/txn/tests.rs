@@ -26,7 +26,7 @@ impl Air {
         let (now, mirrors) = (Time(1), mirrors.iter().map(|&prefix| prefix.into()).collect());
         let core = Core::new(now, Config { mirrors, ..Config::default() }, [0; 32]);
         let mut air = Self { core, now, commits: 0 };
-        air.core.source.feed.hear_live(Position(0));
+        air.core.context.feed.hear_live(Position(0));
         air.empty_page(Span::Prefix("".into()).range());
         air
     }
@@ -37,7 +37,7 @@ impl Air {
     }
 
     fn hear(&mut self, message: Message) {
-        self.core.source.clock.observe(self.now, self.now);
+        self.core.context.clock.observe(self.now, self.now);
         self.core.take(message);
         self.core.advance(self.now);
     }
@@ -149,13 +149,13 @@ fn a_value_that_arrives_past_max_age_is_stale() {
 fn an_overtaken_read_is_never_sent_as_a_current_one() {
     for protocol in [Protocol::Occ, Protocol::To, Protocol::Pvto, Protocol::Sg] {
         let mut air = Air::new(&[""]);
-        air.core.source.protocol = protocol;
+        air.core.context.protocol = protocol;
         let txn = air.overtake(Mode::Update, &doc());
         air.value(2);
         ready(air.read(txn, &doc())).unwrap();
         air.core.write(txn, "doc".into(), None);
-        let Core { txns, source, .. } = &mut air.core;
-        match txns.get_mut(&txn).unwrap().request(air.now, source) {
+        let Core { txns, context, .. } = &mut air.core;
+        match txns.get_mut(&txn).unwrap().request(air.now, context) {
             Ok(commit) => assert_eq!(commit.reads[0].as_of, Position(2)),
             Err(error) => assert!(
                 error.kind() == ErrorKind::Conflict && protocol != Protocol::Occ,

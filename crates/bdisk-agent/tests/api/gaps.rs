@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
 use std::time::Duration;
 
 use bdisk_agent::{Agent, Builder, ErrorKind};
-use bdisk_agent_driver::Tuner;
+use bdisk_agent_driver::SharedReceiver;
 use bdisk_wire::block::Lane;
 
 use crate::harness::{Cell, catch_up, pairs, text, until};
@@ -20,7 +20,7 @@ impl Jammer {
         let loss = move |header: &bdisk_wire::block::Header| {
             lanes.load(SeqCst) & (1 << header.lane as u8) != 0
         };
-        Tuner::open(&cell.listen_ticket(), None)
+        SharedReceiver::open(&cell.listen_ticket(), None)
             .unwrap()
             .attach(builder, Some(Box::new(loss)))
             .unwrap()

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use bdisk_agent::{Agent, Builder, Ticket};
-use bdisk_agent_driver::{Connection, Tuner};
+use bdisk_agent_driver::{Connection, SharedReceiver};
 use bdisk_server::Status;
 use bdisk_wire::uplink::{Reply, Request};
 use tokio::process::Command;
@@ -100,13 +100,13 @@ impl Ours {
     /// Cold mirrors of everything, each with its own replica, that cannot send and take turns among the sockets.
     pub(crate) fn listeners(&self, count: usize, sockets: usize) -> Result<Vec<Agent>> {
         let ticket = self.ticket()?;
-        let tuners = (0..sockets).map(|_| Tuner::open(&ticket, None));
-        let tuners = tuners.collect::<Result<Vec<_>, _>>()?;
-        let listener = |tuner| {
+        let receivers = (0..sockets).map(|_| SharedReceiver::open(&ticket, None));
+        let receivers = receivers.collect::<Result<Vec<_>, _>>()?;
+        let listener = |receiver| {
             let builder = Agent::builder(ticket.clone()).listen_only().mirror("");
-            Tuner::attach(tuner, builder.timeout(PATIENCE).max_age(PATIENCE), None)
+            SharedReceiver::attach(receiver, builder.timeout(PATIENCE).max_age(PATIENCE), None)
         };
-        Ok(tuners.iter().cycle().take(count).map(listener).collect::<Result<_, _>>()?)
+        Ok(receivers.iter().cycle().take(count).map(listener).collect::<Result<_, _>>()?)
     }
 
     /// `bdisk agent`, once its mirror of everything is loaded.

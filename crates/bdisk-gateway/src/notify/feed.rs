@@ -77,7 +77,7 @@ async fn follow(mut watch: Watch, audience: Arc<Mutex<Audience>>, live: watch::S
             continue;
         }
         for change in changes {
-            audience.lock().tell(&change);
+            audience.lock().announce(&change);
             tokio::task::coop::consume_budget().await;
         }
     }
@@ -92,7 +92,7 @@ impl Audience {
         }
     }
 
-    fn tell(&self, change: &Change) {
+    fn announce(&self, change: &Change) {
         let (event, events) =
             if change.value().is_some() { ("set", SET_EVENTS) } else { ("del", DEL_EVENTS) };
         self.publish([KEYSPACE, change.key()].concat().into(), event.into());

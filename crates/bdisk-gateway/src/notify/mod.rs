@@ -19,13 +19,13 @@ use crate::limits::FEEDS;
 use crate::resp::Refusal;
 
 /// The feeds that have subscribers.
-pub(crate) struct Hub {
+pub(crate) struct Notifier {
     agent: Agent,
     mirrors: Vec<Blob>,
     feeds: Mutex<HashMap<Blob, Weak<Feed>>>,
 }
 
-impl Hub {
+impl Notifier {
     pub(crate) fn new(agent: Agent) -> Self {
         Self { mirrors: agent.mirrors(), agent, feeds: Mutex::default() }
     }

@@ -8,7 +8,9 @@
 //! any of its bytes are kept, and memory grows only with bytes that have arrived.
 
 use super::{Request, inline, integer};
-use crate::limits::{ARGUMENTS, GUEST_ARGUMENTS, GUEST_BYTES, LINE_BYTES, REQUEST_BYTES};
+use crate::limits::{
+    ARGUMENTS, LINE_BYTES, REQUEST_BYTES, UNAUTHENTICATED_ARGUMENTS, UNAUTHENTICATED_BYTES,
+};
 
 /// The stream cannot be read any further. The texts are those of Redis.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -18,9 +20,9 @@ pub(crate) enum Malformed {
     #[error("invalid bulk length")]
     Length,
     #[error("unauthenticated multibulk length")]
-    GuestCount,
+    UnauthenticatedCount,
     #[error("unauthenticated bulk length")]
-    GuestLength,
+    UnauthenticatedLength,
     #[error("expected '$', got '{0}'")]
     NotBulk(char),
     #[error("expected CRLF after a bulk string")]
@@ -53,11 +55,11 @@ pub(crate) struct Parser {
 impl Parser {
     /// Consumes `input` up to the end of the next request, or all of it. A request is never empty.
     ///
-    /// A guest is a client that has yet to give the password.
+    /// A client that has yet to give the password is held to lower limits.
     pub(crate) fn next(
         &mut self,
         input: &mut &[u8],
-        is_guest: bool,
+        needs_password: bool,
     ) -> Result<Option<&Request>, Malformed> {
         while let Some(&first) = input.first() {
             let was_idle = matches!(self.expecting, Expecting::Request);
@@ -66,7 +68,7 @@ impl Parser {
                     if was_idle {
                         self.request.clear();
                     }
-                    self.read_line(input, is_guest)?;
+                    self.read_line(input, needs_password)?;
                 }
                 Expecting::Bytes(wanted) => {
                     let (bytes, rest) = input.split_at(wanted.min(input.len()));
@@ -99,33 +101,35 @@ impl Parser {
         if self.request.len() < self.count { Expecting::Length } else { Expecting::Request }
     }
 
-    fn read_line(&mut self, input: &mut &[u8], is_guest: bool) -> Result<(), Malformed> {
+    fn read_line(&mut self, input: &mut &[u8], needs_password: bool) -> Result<(), Malformed> {
         let end = input.iter().position(|&byte| byte == b'\n');
         let (piece, rest) = input.split_at(end.map_or(input.len(), |end| end + 1));
-        if self.partial.len() + piece.len() > if is_guest { GUEST_BYTES } else { LINE_BYTES } {
+        if self.partial.len() + piece.len()
+            > if needs_password { UNAUTHENTICATED_BYTES } else { LINE_BYTES }
+        {
             return Err(Malformed::LongLine);
         }
         *input = rest;
         if end.is_some() && self.partial.is_empty() {
-            return self.take_line(piece, is_guest);
+            return self.take_line(piece, needs_password);
         }
         self.partial.extend_from_slice(piece);
         if end.is_some() {
             let line = std::mem::take(&mut self.partial);
-            self.take_line(&line, is_guest)?;
+            self.take_line(&line, needs_password)?;
         }
         Ok(())
     }
 
-    fn take_line(&mut self, line: &[u8], is_guest: bool) -> Result<(), Malformed> {
+    fn take_line(&mut self, line: &[u8], needs_password: bool) -> Result<(), Malformed> {
         let number = || integer(line[1..].strip_suffix(b"\r\n")?);
         match (self.expecting, line[0]) {
             (Expecting::Request, b'*') => {
                 // Redis passes over an empty or a null array.
                 let count = number().and_then(|count| usize::try_from(count.max(0)).ok());
                 self.count = count.filter(|&count| count <= ARGUMENTS).ok_or(Malformed::Count)?;
-                if is_guest && self.count > GUEST_ARGUMENTS {
-                    return Err(Malformed::GuestCount);
+                if needs_password && self.count > UNAUTHENTICATED_ARGUMENTS {
+                    return Err(Malformed::UnauthenticatedCount);
                 }
                 if self.count > 0 {
                     self.expecting = Expecting::Length;
@@ -138,8 +142,8 @@ impl Parser {
                 let room = REQUEST_BYTES - self.request.size();
                 let length = number().and_then(|length| usize::try_from(length).ok());
                 let length = length.filter(|&length| length <= room).ok_or(Malformed::Length)?;
-                if is_guest && self.request.size() + length > GUEST_BYTES {
-                    return Err(Malformed::GuestLength);
+                if needs_password && self.request.size() + length > UNAUTHENTICATED_BYTES {
+                    return Err(Malformed::UnauthenticatedLength);
                 }
                 self.expecting = Expecting::Bytes(length);
             }
@@ -232,7 +236,7 @@ mod tests {
 
     #[test]
     fn a_length_is_refused_before_its_bytes_arrive() {
-        for (stream, is_guest, error) in [
+        for (stream, needs_password, error) in [
             ("*100001\r\n", false, Malformed::Count),
             ("*99999999999999999999\r\n", false, Malformed::Count),
             ("*1\r\n$18000000\r\n", false, Malformed::Length),
@@ -241,10 +245,13 @@ mod tests {
             ("*1\r\n$1\r\nab", false, Malformed::Unterminated),
             ("get 'a'b\n", false, Malformed::Quotes),
             (&"a".repeat(LINE_BYTES + 1), false, Malformed::LongLine),
-            ("*11\r\n", true, Malformed::GuestCount),
-            ("*1\r\n$16385\r\n", true, Malformed::GuestLength),
+            ("*11\r\n", true, Malformed::UnauthenticatedCount),
+            ("*1\r\n$16385\r\n", true, Malformed::UnauthenticatedLength),
         ] {
-            assert_eq!(Parser::default().next(&mut stream.as_bytes(), is_guest).err(), Some(error));
+            assert_eq!(
+                Parser::default().next(&mut stream.as_bytes(), needs_password).err(),
+                Some(error)
+            );
         }
     }
 }

@@ -29,7 +29,10 @@ pub(super) fn info(shared: &Shared, request: &Request, out: &mut Replies) {
         format!("uptime_in_seconds:{}", shared.started.elapsed().as_secs()),
     ];
     let clients = vec![
-        format!("connected_clients:{}", shared.max_clients - shared.seats.available_permits()),
+        format!(
+            "connected_clients:{}",
+            shared.max_clients - shared.client_slots.available_permits()
+        ),
         format!("maxclients:{}", shared.max_clients),
     ];
     let replica = vec![

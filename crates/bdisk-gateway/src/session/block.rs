@@ -123,7 +123,8 @@ impl Session {
             let cause = refusal.0.strip_prefix("ERR ").unwrap_or(&refusal.0);
             return format!("EXECABORT Transaction discarded because of: {cause}").into();
         }
-        self.watched.is_broken |= is(&request[0], "watch") && request.len() > 1 && !self.is_guest;
+        self.watched.is_broken |=
+            is(&request[0], "watch") && request.len() > 1 && !self.needs_password;
         self.block.iter_mut().for_each(Block::spoil);
         refusal
     }

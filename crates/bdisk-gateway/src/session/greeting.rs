@@ -29,7 +29,7 @@ impl Session {
             }
         }
         login.map_or(Ok(()), |(user, password)| self.log_in(user, password))?;
-        if self.is_guest {
+        if self.needs_password {
             return Err(Refusal::new(
                 "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO AUTH \
                  <user> <pass> option can be used to authenticate the client and select the RESP protocol \
@@ -77,7 +77,7 @@ impl Session {
                 "WRONGPASS invalid username-password pair or user is disabled.",
             ));
         }
-        self.is_guest = false;
+        self.needs_password = false;
         Ok(())
     }
 

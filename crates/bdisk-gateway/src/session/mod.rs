@@ -24,7 +24,7 @@ pub(crate) struct Session {
     id: u64,
     name: Option<Blob>,
     /// It has yet to give the password.
-    pub(crate) is_guest: bool,
+    pub(crate) needs_password: bool,
     /// No further request is to be read.
     pub(crate) is_over: bool,
     pub(crate) out: Replies,
@@ -41,7 +41,7 @@ impl Session {
         Self {
             id,
             name: None,
-            is_guest: shared.password.is_some(),
+            needs_password: shared.password.is_some(),
             is_over: false,
             out: Replies::default(),
             receipts: Vec::new(),
@@ -57,7 +57,7 @@ impl Session {
         let is_plain_get = request.len() == 2
             && is(&request[0], "get")
             && request[1].len() <= bdisk_wire::limits::KEY_BYTES;
-        let is_idle = !self.is_guest
+        let is_idle = !self.needs_password
             && self.block.is_none()
             && self.receipts.is_empty()
             && !self.is_only_subscriber();
@@ -133,7 +133,7 @@ impl Session {
         use Control::{Psubscribe, Punsubscribe, Subscribe, Unsubscribe};
         let command = Command::of(request)?;
         let action = command.action;
-        if self.is_guest && !matches!(action, Action::Control(Auth | Hello | Quit | Reset)) {
+        if self.needs_password && !matches!(action, Action::Control(Auth | Hello | Quit | Reset)) {
             return Err(Refusal::new("NOAUTH Authentication required."));
         }
         if self.block.is_some()
@@ -225,7 +225,7 @@ impl Session {
     fn reset(&mut self) {
         (self.name, self.block, self.watched) = (None, None, Watched::default());
         self.subscriptions = Subscriptions::new(self.id);
-        self.is_guest = self.shared.password.is_some();
+        self.needs_password = self.shared.password.is_some();
         self.out.protocol = Protocol::Resp2;
         self.out.status("RESET");
     }

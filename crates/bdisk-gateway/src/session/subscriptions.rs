@@ -55,7 +55,7 @@ impl Session {
         }
         let mut wanted = Vec::new();
         for topic in topics(kind, request) {
-            wanted.push((self.shared.hub.feed(&topic).await?, topic));
+            wanted.push((self.shared.notifier.feed(&topic).await?, topic));
         }
         for (feed, topic) in wanted {
             self.subscriptions.add(&topic, feed);

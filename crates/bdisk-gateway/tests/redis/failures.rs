@@ -70,15 +70,15 @@ fn a_write_to_a_leased_key_fails_at_once_and_alone() {
         let reply = uplink.call(Request::Offline(Ask::Mark)).await.unwrap();
         let Reply::Offline(Answer::Mark(mark)) = reply else { panic!("{reply:?}") };
         let leases =
-            vec![Lease { span: Span::Key("seat".into()), mode: Mode::Read, length_us: u64::MAX }];
+            vec![Lease { span: Span::Key("slot".into()), mode: Mode::Read, length_us: u64::MAX }];
         let (id, intent, steps) = (CommitId([1; 12]), Intent::Validate, Vec::new());
         let submission = Submission { id, mark, stage: 0, intent, steps, leases };
         uplink.call(Request::Offline(Ask::Submit { submission, patience_us: 0 })).await.unwrap();
     });
     let gateway = cell.mirror();
     let mut client = Client::of(&gateway);
-    client.send_raw("SET a 1\r\nSET seat 1\r\nINCR a\r\n");
+    client.send_raw("SET a 1\r\nSET slot 1\r\nINCR a\r\n");
     let [before, leased, after] = [(); 3].map(|()| client.reply());
     assert_eq!((&*before, &*after), ("+OK", ":2"));
-    assert!(leased.starts_with("-TIMEOUT") && leased.contains("read lease on seat"), "{leased}");
+    assert!(leased.starts_with("-TIMEOUT") && leased.contains("read lease on slot"), "{leased}");
 }

@@ -152,7 +152,7 @@ impl Queue {
     }
 
     /// The transactions that have ended since this was last called, and those in the queue, by number.
-    pub fn tell(&mut self, now: Time) -> Vec<Outcome> {
+    pub fn take_outcomes(&mut self, now: Time) -> Vec<Outcome> {
         let outcomes = self.outcomes_of(now, |ended| !ended.is_told);
         self.ended.iter_mut().for_each(|ended| ended.is_told = true);
         self.trim();

@@ -10,7 +10,7 @@ use bdisk_wire::offline::{Answer, Cause, Claim, Failure, Mark, Submission};
 use super::Queue;
 use super::entry::Pending;
 use crate::hoard::Hoard;
-use crate::senseless;
+use crate::unexpected_answer;
 use crate::{State, invalid};
 
 impl Queue {
@@ -46,7 +46,7 @@ impl Queue {
             self.abandoned.remove(0);
             return Ok(true);
         }
-        let first = self.pending.front_mut().ok_or_else(senseless)?;
+        let first = self.pending.front_mut().ok_or_else(unexpected_answer)?;
         match answer {
             Answer::Validated { steps, rerun, claims } if first.is_open() => {
                 let held = |Claim { lease, left_us }| {
@@ -76,7 +76,7 @@ impl Queue {
                              read its keys to see whether it committed";
                 self.fail(0, State::Unknown, Failure::new(Cause::Aborted, cause));
             }
-            _ => return Err(senseless()),
+            _ => return Err(unexpected_answer()),
         }
         Ok(true)
     }

@@ -20,7 +20,7 @@ pub enum Source {
 
 /// News of a key.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Sighting {
+pub struct KeyVersion {
     /// What brought it.
     pub source: Source,
     /// The report that wrote it, or that the page is current as of.
@@ -34,7 +34,7 @@ pub struct Sighting {
 /// Picks out every write of a key, and whatever else says more of it than was known.
 pub struct History {
     key: Blob,
-    latest: Option<Sighting>,
+    latest: Option<KeyVersion>,
     /// Pages from before this position are older than `latest`.
     position: Position,
 }
@@ -46,20 +46,20 @@ impl History {
     }
 
     /// What an event adds to the history.
-    pub fn observe(&mut self, event: &Event) -> Option<Sighting> {
-        let sighting = match event {
+    pub fn observe(&mut self, event: &Event) -> Option<KeyVersion> {
+        let key_version = match event {
             Event::Restored => {
                 *self = Self::new(self.key.clone());
                 return None;
             }
-            Event::Accepted(position, commit) => Sighting {
+            Event::Accepted(position, commit) => KeyVersion {
                 source: Source::Report,
                 report: Some(*position),
                 version: commit.timestamp,
                 content: commit.writes.iter().find(|write| write.key == self.key)?.content.clone(),
             },
             Event::Page(page) if page.stamp.position >= self.position => self.on_page(page)?,
-            Event::Value(value, _) if value.key == self.key => Sighting {
+            Event::Value(value, _) if value.key == self.key => KeyVersion {
                 source: Source::Value,
                 report: None,
                 version: value.version,
@@ -67,16 +67,16 @@ impl History {
             },
             _ => return None,
         };
-        let is_news = self.latest.as_ref().is_none_or(|latest| supersedes(&sighting, latest));
+        let is_news = self.latest.as_ref().is_none_or(|latest| supersedes(&key_version, latest));
         if is_news {
-            self.position = self.position.max(sighting.report.unwrap_or_default());
-            self.latest = Some(sighting.clone());
+            self.position = self.position.max(key_version.report.unwrap_or_default());
+            self.latest = Some(key_version.clone());
         }
         // A write that a repeat brought late is history all the same.
-        (is_news || sighting.source == Source::Report).then_some(sighting)
+        (is_news || key_version.source == Source::Report).then_some(key_version)
     }
 
-    fn on_page(&self, page: &Page) -> Option<Sighting> {
+    fn on_page(&self, page: &Page) -> Option<KeyVersion> {
         let (version, content) = match page.rows.iter().find(|row| row.key == self.key) {
             Some(row) => (row.version, Content::Value(row.value.clone()?)),
             None => {
@@ -85,11 +85,16 @@ impl History {
                 is_covered.then_some((page.deleted, Content::Absent))?
             }
         };
-        Some(Sighting { source: Source::Page, report: Some(page.stamp.position), version, content })
+        Some(KeyVersion {
+            source: Source::Page,
+            report: Some(page.stamp.position),
+            version,
+            content,
+        })
     }
 }
 
-fn supersedes(new: &Sighting, old: &Sighting) -> bool {
+fn supersedes(new: &KeyVersion, old: &KeyVersion) -> bool {
     match (&new.content, &old.content) {
         (Content::Absent, Content::Absent) => false,
         (Content::Value(_), Content::Elsewhere) => new.version >= old.version,

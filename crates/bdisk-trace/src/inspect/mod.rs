@@ -6,6 +6,6 @@ mod lane;
 mod summary;
 
 pub use decoder::{Decoder, Event, Gaps};
-pub use history::{History, Sighting, Source};
+pub use history::{History, KeyVersion, Source};
 pub use lane::LaneSummary;
-pub use summary::{Cycles, DiskSummary, Summary, Survey};
+pub use summary::{Cycles, DiskSummary, Summarizer, Summary};

@@ -90,7 +90,7 @@ pub struct Cycles {
 
 /// Builds a [`Summary`].
 #[derive(Default)]
-pub struct Survey {
+pub struct Summarizer {
     summary: Summary,
     run: Option<(u64, u32)>,
     lanes: [LaneTally; 3],
@@ -101,7 +101,7 @@ pub struct Survey {
     cycles_took: Duration,
 }
 
-impl Survey {
+impl Summarizer {
     /// Takes a datagram of the database, and the events that it completed: none if it could not be decrypted.
     pub fn add(&mut self, datagram: &Datagram<'_>, events: &[Event]) {
         let (header, bytes) = (&datagram.header, datagram.bytes.len() as u64);

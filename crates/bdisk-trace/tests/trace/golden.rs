@@ -3,7 +3,7 @@
 use std::fs;
 
 use bdisk_trace::inspect::History;
-use bdisk_trace::{Flaws, Opener, is_recording};
+use bdisk_trace::{Flaws, ShardExtractor, is_recording};
 use bdisk_wire::air::Content;
 use bdisk_wire::block::Verifier;
 
@@ -20,9 +20,9 @@ fn version_1_is_still_read_and_verified() {
     assert!(is_recording(&file[..]) && flaws == Flaws::default());
 
     let public_key = golden("version-1.public-key").try_into().unwrap();
-    let mut opener = Opener::verifying(Verifier::new(public_key));
-    let (summary, events) = inspect(&file, &mut opener);
-    assert_eq!(opener.opened(), datagrams.len() as u64);
+    let mut extractor = ShardExtractor::verifying(Verifier::new(public_key));
+    let (summary, events) = inspect(&file, &mut extractor);
+    assert_eq!(extractor.opened(), datagrams.len() as u64);
     assert_eq!((summary.accepted, summary.gaps.missing), (2, 0));
 
     let mut history = History::new("lot/7".into());

@@ -2,8 +2,8 @@
 
 use std::net::SocketAddr;
 
-use bdisk_trace::inspect::{Decoder, Event, Summary, Survey};
-use bdisk_trace::{Flaws, Opener, Reader, Writer};
+use bdisk_trace::inspect::{Decoder, Event, Summarizer, Summary};
+use bdisk_trace::{Flaws, Reader, ShardExtractor, Writer};
 use bdisk_wire::air::{Committed, Content, Message, Page, Report, Row, Stamp, Value, Written};
 use bdisk_wire::block::{Lane, Packer, Run, Shape, Signer, Verifier, public_key};
 use bdisk_wire::{CommitId, Edge, Position, Time, Timestamp};
@@ -129,20 +129,21 @@ pub(crate) fn read(file: &[u8]) -> (Vec<Vec<u8>>, Flaws) {
     (datagrams, reader.flaws().clone())
 }
 
-pub(crate) fn verifying() -> Opener {
-    Opener::verifying(Verifier::new(public_key(&SEED)))
+pub(crate) fn verifying() -> ShardExtractor {
+    ShardExtractor::verifying(Verifier::new(public_key(&SEED)))
 }
 
 /// Everything that can be had from a file, up to its first error.
-pub(crate) fn inspect(file: &[u8], opener: &mut Opener) -> (Summary, Vec<Event>) {
-    let (mut decoder, mut survey, mut all) = (Decoder::default(), Survey::default(), Vec::new());
+pub(crate) fn inspect(file: &[u8], extractor: &mut ShardExtractor) -> (Summary, Vec<Event>) {
+    let (mut decoder, mut summarizer, mut all) =
+        (Decoder::default(), Summarizer::default(), Vec::new());
     let mut reader = Reader::new(file).ok();
     while let Some(Ok(Some(datagram))) = reader.as_mut().map(Reader::next_datagram) {
-        if let Ok(shard) = opener.open(&datagram) {
+        if let Ok(shard) = extractor.open(&datagram) {
             let events = decoder.push(&shard);
-            survey.add(&datagram, &events);
+            summarizer.add(&datagram, &events);
             all.extend(events);
         }
     }
-    (survey.finish(&decoder), all)
+    (summarizer.finish(&decoder), all)
 }

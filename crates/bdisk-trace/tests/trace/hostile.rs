@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::io::{self, Read};
 
 use bdisk_trace::inspect::History;
-use bdisk_trace::{Opener, Reader};
+use bdisk_trace::{Reader, ShardExtractor};
 
 use crate::harness::{Air, GROUP, RAW, SEED, inspect, ipv4, pcap, recording, verifying};
 
@@ -23,7 +23,7 @@ fn damage_never_panics_and_never_passes_verification() {
             let byte = [0, 0xff, random.u8(..)][random.usize(..3)];
             file[at..][..1 << random.usize(..4)].fill(byte);
         }
-        let (_, events) = inspect(&file, &mut Opener::unverified());
+        let (_, events) = inspect(&file, &mut ShardExtractor::unverified());
         let mut history = History::new("a".into());
         events.iter().for_each(|event| _ = history.observe(event));
         if seed % 8 == 0 {

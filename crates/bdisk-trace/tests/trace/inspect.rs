@@ -1,6 +1,6 @@
 //! What inspection makes of a broadcast whose every message is known.
 
-use bdisk_trace::Opener;
+use bdisk_trace::ShardExtractor;
 use bdisk_trace::inspect::{Event, History, Source};
 use bdisk_wire::CommitId;
 use bdisk_wire::air::Content::{self, Absent, Elsewhere};
@@ -98,8 +98,10 @@ fn only_a_ticket_tells_a_forgery_and_neither_way_mixes_databases() {
     let mut heard = Air::new(SEED).block(Reports, &[write(1, "k", value("ours"))]);
     *heard[0].iter_mut().rfind(|byte| **byte == b'u').unwrap() = b'a';
     heard.extend(Air::new([8; 32]).block(Reports, &[write(2, "k", value("theirs"))]));
-    for (mut opener, accepted, forged) in [(verifying(), 0, 1), (Opener::unverified(), 1, 0)] {
-        assert_eq!(inspect(&recording(&heard), &mut opener).0.accepted, accepted);
-        assert_eq!((opener.refused().forged, opener.refused().foreign), (forged, 1));
+    for (mut extractor, accepted, forged) in
+        [(verifying(), 0, 1), (ShardExtractor::unverified(), 1, 0)]
+    {
+        assert_eq!(inspect(&recording(&heard), &mut extractor).0.accepted, accepted);
+        assert_eq!((extractor.refused().forged, extractor.refused().foreign), (forged, 1));
     }
 }

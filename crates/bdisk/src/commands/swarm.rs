@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{anyhow, bail, ensure};
 use bdisk_agent::Ticket;
-use bdisk_agent_driver::{Tuner, start_in_cell};
+use bdisk_agent_driver::{SharedReceiver, start_in_cell};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::connect::{Reading, positive_duration};
@@ -63,18 +63,18 @@ fn chance(text: &str) -> anyhow::Result<f64> {
 
 pub(crate) async fn run(args: Args, out: Output) -> anyhow::Result<()> {
     let ticket = args.reading.reach.ticket()?;
-    let tuner = Tuner::open(&ticket, args.reading.reach.interface.as_deref())?;
+    let receiver = SharedReceiver::open(&ticket, args.reading.reach.interface.as_deref())?;
     match (args.workload, args.history.as_deref()) {
         (Some(Kind::Bank), Some(_)) => Err(bad_input("--history needs --workload append")),
-        (Some(Kind::Bank) | None, None) => drive(&args, &ticket, tuner, Bank, out).await,
-        (_, history) => drive(&args, &ticket, tuner, Append::new(history)?, out).await,
+        (Some(Kind::Bank) | None, None) => drive(&args, &ticket, receiver, Bank, out).await,
+        (_, history) => drive(&args, &ticket, receiver, Append::new(history)?, out).await,
     }
 }
 
 async fn drive(
     args: &Args,
     ticket: &Ticket,
-    tuner: Tuner,
+    receiver: SharedReceiver,
     workload: impl Workload,
     out: Output,
 ) -> anyhow::Result<()> {
@@ -84,7 +84,7 @@ async fn drive(
         let cell = built.replace(built.get() + usize::from(args.spread));
         start_in_cell(args.reading.builder_for(ticket.clone()), cell)
     };
-    let crowd = Crowd { agents: args.agents, tuner, builder: &builder, loss: args.loss };
+    let crowd = Crowd { agents: args.agents, receiver, builder: &builder, loss: args.loss };
     let patience = args.reading.reach.timeout.unwrap_or(Duration::MAX);
     let mut swarm = tokio::select! {
         swarm = Swarm::gather(crowd, workload) => swarm?,

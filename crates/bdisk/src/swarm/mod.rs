@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use bdisk_agent::{Agent, Builder, Entry, ErrorKind};
-use bdisk_agent_driver::{Loss, Tuner};
+use bdisk_agent_driver::{Loss, SharedReceiver};
 use clap::builder::RangedU64ValueParser;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -78,7 +78,7 @@ impl Member {
 pub(crate) struct Crowd<'a> {
     /// At least one.
     pub(crate) agents: usize,
-    pub(crate) tuner: Tuner,
+    pub(crate) receiver: SharedReceiver,
     pub(crate) builder: &'a dyn Fn() -> Builder,
     /// The chance that an agent loses a datagram, whatever the others do.
     pub(crate) loss: f64,
@@ -89,7 +89,7 @@ impl Crowd<'_> {
         let builder = prefixes.iter().fold((self.builder)(), Builder::mirror);
         let chance = self.loss;
         let loss = (chance > 0.0).then(|| Box::new(move |_: &_| fastrand::f64() < chance) as Loss);
-        self.tuner.attach(builder, loss)
+        self.receiver.attach(builder, loss)
     }
 }
 

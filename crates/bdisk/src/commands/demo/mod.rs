@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use bdisk_agent::{Agent, Ticket};
-use bdisk_agent_driver::Tuner;
+use bdisk_agent_driver::SharedReceiver;
 use bdisk_net::Groups;
 use bdisk_schedule::Schedule;
 use bdisk_server::{Config, Server, Status};
@@ -117,9 +117,9 @@ async fn open(bidders: usize, server: &Server) -> anyhow::Result<(Swarm<Auction>
     let ticket = Ticket::load(server.admin_ticket())?;
     // A host that is busy or suspended is no reason for the demo to fail.
     let builder = || Agent::builder(ticket.clone()).max_age(None);
-    let tuner = Tuner::open(&ticket, None)?;
+    let receiver = SharedReceiver::open(&ticket, None)?;
     let auction = Auction::new(bidders);
-    let crowd = Crowd { agents: bidders, tuner, builder: &builder, loss: 0.0 };
+    let crowd = Crowd { agents: bidders, receiver, builder: &builder, loss: 0.0 };
     let swarm = Swarm::gather(crowd, auction.clone()).await?;
     for agent in swarm.agents() {
         agent.sync().await?;

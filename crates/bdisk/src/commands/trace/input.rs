@@ -5,7 +5,7 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use bdisk_net::Ticket;
-use bdisk_trace::{Datagram, Error, Opener, Reader, Refused};
+use bdisk_trace::{Datagram, Error, Reader, Refused, ShardExtractor};
 use bdisk_wire::block::Verifier;
 
 use crate::connect::DEFAULT_TICKET;
@@ -63,29 +63,33 @@ impl Input {
         self.ticket.as_deref().or(default).filter(|_| !self.unverified)
     }
 
-    pub(super) fn opener(&self) -> anyhow::Result<Opener> {
+    pub(super) fn extractor(&self) -> anyhow::Result<ShardExtractor> {
         Ok(match self.ticket() {
-            Some(path) => Opener::verifying(verifier(&Ticket::load(path)?)),
-            None => Opener::unverified(),
+            Some(path) => ShardExtractor::verifying(verifier(&Ticket::load(path)?)),
+            None => ShardExtractor::unverified(),
         })
     }
 
     /// Says how far the result can be believed, and fails if no datagram was of use. Headers alone are of use
     /// unless the command `needs_content`.
-    pub(super) fn judge(&self, opener: &Opener, needs_content: bool) -> anyhow::Result<()> {
-        let Refused { foreign, forged, no_key, .. } = opener.refused();
+    pub(super) fn judge(
+        &self,
+        extractor: &ShardExtractor,
+        needs_content: bool,
+    ) -> anyhow::Result<()> {
+        let Refused { foreign, forged, no_key, .. } = extractor.refused();
         let remedy = match self.ticket() {
             Some(_) => "give a --ticket from the time of the recording",
             None => "give its server's --ticket",
         };
-        if opener.opened() == 0 && no_key > 0 && needs_content {
+        if extractor.opened() == 0 && no_key > 0 && needs_content {
             return Err(refuse(
                 &self.file,
                 format!("it is encrypted with a key that is not at hand; {remedy}"),
             ));
         }
         match self.ticket() {
-            Some(ticket) if opener.opened() + no_key == 0 && foreign + forged > 0 => {
+            Some(ticket) if extractor.opened() + no_key == 0 && foreign + forged > 0 => {
                 return Err(refuse(
                     &self.file,
                     format!(

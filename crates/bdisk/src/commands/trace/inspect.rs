@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bdisk_text::escape;
-use bdisk_trace::inspect::{Decoder, Event, History, Sighting, Summary, Survey};
-use bdisk_trace::{Datagram, Opener, Refused};
+use bdisk_trace::inspect::{Decoder, Event, History, KeyVersion, Summarizer, Summary};
+use bdisk_trace::{Datagram, Refused, ShardExtractor};
 use bdisk_wire::air::Content;
 use bdisk_wire::block::Dropped;
 use bdisk_wire::{Blob, CommitId};
@@ -47,31 +47,31 @@ pub(super) fn run(args: Args, out: Output) -> anyhow::Result<()> {
 fn decode(
     input: &Input,
     mut visit: impl FnMut(&Datagram<'_>, &[Event]) -> anyhow::Result<()>,
-) -> anyhow::Result<(Opener, Decoder)> {
+) -> anyhow::Result<(ShardExtractor, Decoder)> {
     let mut trace = Trace::open(&input.file)?;
-    let (mut opener, mut decoder) = (input.opener()?, Decoder::default());
+    let (mut extractor, mut decoder) = (input.extractor()?, Decoder::default());
     while let Some(datagram) = trace.next_datagram()? {
-        match opener.open(&datagram) {
+        match extractor.open(&datagram) {
             Ok(shard) => visit(&datagram, &decoder.push(&shard))?,
             Err(Dropped::NoKey) => visit(&datagram, &[])?,
             Err(_) => {}
         }
     }
     trace.finish()?;
-    Ok((opener, decoder))
+    Ok((extractor, decoder))
 }
 
 fn each_event(
     input: &Input,
     mut visit: impl FnMut(Duration, &Event) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
-    let (opener, decoder) =
+    let (extractor, decoder) =
         decode(input, |datagram, events| events.iter().try_for_each(|e| visit(datagram.at, e)))?;
     let missing = decoder.gaps().missing;
     if missing > 0 {
         warn(&input.file, format!("the reports of {missing} commits are missing from it"));
     }
-    input.judge(&opener, true)
+    input.judge(&extractor, true)
 }
 
 fn summary(input: &Input, out: Output) -> anyhow::Result<()> {
@@ -83,17 +83,17 @@ fn summary(input: &Input, out: Output) -> anyhow::Result<()> {
         unread: Refused,
     }
 
-    let mut survey = Survey::default();
-    let (opener, decoder) = decode(input, |datagram, events| {
-        survey.add(datagram, events);
+    let mut summarizer = Summarizer::default();
+    let (extractor, decoder) = decode(input, |datagram, events| {
+        summarizer.add(datagram, events);
         Ok(())
     })?;
-    input.judge(&opener, false)?;
-    let summary = survey.finish(&decoder);
+    input.judge(&extractor, false)?;
+    let summary = summarizer.finish(&decoder);
     if out.json {
-        out.row(&Row { summary, verified: opener.verifies(), unread: opener.refused() })
+        out.row(&Row { summary, verified: extractor.verifies(), unread: extractor.refused() })
     } else {
-        out.write(|to| text::summary(to, &summary, &opener))
+        out.write(|to| text::summary(to, &summary, &extractor))
     }
 }
 
@@ -120,11 +120,11 @@ fn history(input: &Input, key: Blob, out: Output) -> anyhow::Result<()> {
     let mut history = History::new(key.clone());
     let mut is_empty = true;
     each_event(input, |at, event| {
-        let Some(sighting) = history.observe(event) else { return Ok(()) };
+        let Some(key_version) = history.observe(event) else { return Ok(()) };
         is_empty = false;
         match out.json {
-            true => out.row(&sighting_row(at, &key, &sighting)),
-            false => out.line(text::sighting(at, &sighting)),
+            true => out.row(&sighting_row(at, &key, &key_version)),
+            false => out.line(text::key_version(at, &key_version)),
         }
     })?;
     if is_empty {
@@ -133,17 +133,17 @@ fn history(input: &Input, key: Blob, out: Output) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn sighting_row(at: Duration, key: &[u8], sighting: &Sighting) -> Map<String, Value> {
-    let content = match &sighting.content {
+fn sighting_row(at: Duration, key: &[u8], key_version: &KeyVersion) -> Map<String, Value> {
+    let content = match &key_version.content {
         Content::Value(value) => field("value", value),
         Content::Absent => ("value".into(), Value::Null),
         Content::Elsewhere => ("invalidated".into(), true.into()),
     };
     Map::from_iter([
         ("at_ms".into(), json!(at.as_millis())),
-        ("source".into(), json!(sighting.source)),
-        ("report".into(), json!(sighting.report)),
-        ("version".into(), json!(sighting.version)),
+        ("source".into(), json!(key_version.source)),
+        ("report".into(), json!(key_version.report)),
+        ("version".into(), json!(key_version.version)),
         field("key", key),
         content,
     ])

@@ -59,7 +59,7 @@ fn listen(input: &Input, until: Option<Duration>) -> anyhow::Result<(Core, Time)
     (config.mirrors, config.max_age, config.has_uplink) = (vec![Blob::default()], None, false);
     // The secret only names commits, and this agent makes none.
     let mut core = Core::new(Time(0), config, [0; 32]);
-    let (mut trace, mut opener) = (Trace::open(&input.file)?, input.opener()?);
+    let (mut trace, mut extractor) = (Trace::open(&input.file)?, input.extractor()?);
     let mut at = Duration::ZERO;
     while let Some(datagram) = trace.next_datagram()? {
         at = datagram.at;
@@ -67,13 +67,13 @@ fn listen(input: &Input, until: Option<Duration>) -> anyhow::Result<(Core, Time)
             break;
         }
         if core.interest().covers(&datagram.header)
-            && let Ok(shard) = opener.open(&datagram)
+            && let Ok(shard) = extractor.open(&datagram)
         {
             core.hear(Time(0) + at, &shard);
         }
     }
     trace.finish()?;
-    input.judge(&opener, true)?;
+    input.judge(&extractor, true)?;
     if until.is_some_and(|until| until > at) {
         warn(&input.file, format!("it ends at {}, before --at", format_duration(at)));
     }

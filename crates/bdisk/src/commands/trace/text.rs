@@ -5,13 +5,18 @@ use std::time::Duration;
 
 use bdisk_text::escape;
 use bdisk_text::units::{format_duration, format_rate, format_size};
-use bdisk_trace::Opener;
-use bdisk_trace::inspect::{Sighting, Source, Summary};
+use bdisk_trace::ShardExtractor;
+use bdisk_trace::inspect::{KeyVersion, Source, Summary};
 use bdisk_wire::air::Content;
 use time::OffsetDateTime;
 
-pub(super) fn summary(to: &mut dyn Write, trace: &Summary, opener: &Opener) -> io::Result<()> {
-    let trust = if opener.verifies() { "signatures verified" } else { "signatures NOT verified" };
+pub(super) fn summary(
+    to: &mut dyn Write,
+    trace: &Summary,
+    extractor: &ShardExtractor,
+) -> io::Result<()> {
+    let trust =
+        if extractor.verifies() { "signatures verified" } else { "signatures NOT verified" };
     let cipher = if trace.encrypted { ", encrypted" } else { "" };
     writeln!(to, "database  {}, epoch {}, {trust}{cipher}", trace.database, trace.epoch)?;
     write!(to, "time      {} from {}", micros(trace.duration_us), date(trace.server_time_us))?;
@@ -21,7 +26,7 @@ pub(super) fn summary(to: &mut dyn Write, trace: &Summary, opener: &Opener) -> i
     }
     let (size, rate) = (format_size(trace.bytes), rate(trace, trace.bytes));
     writeln!(to, "air       {} datagrams, {size}, {rate}", trace.datagrams)?;
-    if opener.opened() > 0 {
+    if extractor.opened() > 0 {
         content(to, trace)?;
     }
     let lanes = [trace.report_lane, trace.repeat_lane, trace.page_lane];
@@ -88,15 +93,15 @@ fn bandwidth(to: &mut dyn Write, trace: &Summary) -> io::Result<()> {
     })
 }
 
-pub(super) fn sighting(at: Duration, sighting: &Sighting) -> String {
-    let report = sighting.report.unwrap_or_default().0;
-    let source = match sighting.source {
+pub(super) fn key_version(at: Duration, key_version: &KeyVersion) -> String {
+    let report = key_version.report.unwrap_or_default().0;
+    let source = match key_version.source {
         Source::Report => format!("report {report}"),
         Source::Page => format!("page as of report {report}"),
         Source::Value => "large value".into(),
     };
-    let version = sighting.version.0;
-    let news = match (&sighting.content, sighting.source) {
+    let version = key_version.version.0;
+    let news = match (&key_version.content, key_version.source) {
         (Content::Value(value), _) => format!("version {version} = {}", escape(value)),
         (Content::Elsewhere, _) => format!("version {version}, whose value comes apart"),
         (Content::Absent, Source::Report) => format!("version {version}, deleted"),

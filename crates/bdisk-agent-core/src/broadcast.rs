@@ -21,8 +21,8 @@ pub(crate) const UNKNOWN_PROTOCOL: &str =
 impl Core {
     /// Which datagrams the agent has a use for now.
     pub fn interest(&self) -> Interest {
-        let replica = &self.source.replica;
-        let repeats_from = match self.source.feed.stamp() {
+        let replica = &self.context.replica;
+        let repeats_from = match self.context.feed.stamp() {
             // A driver asks once for a whole batch, whose first datagram may start the feed behind a repeat in it.
             None => Position(0),
             Some(_) if replica.lacks_values() => Position(0),
@@ -51,18 +51,18 @@ impl Core {
         }
         self.hear_run(now, header.into(), protocol, header.sent_at);
         self.roaming.heard_at = now;
-        self.source.clock.observe(now, header.sent_at);
+        self.context.clock.observe(now, header.sent_at);
         self.compare_clocks(now);
-        self.source.obstacle = None;
+        self.context.broadcast_error = None;
         if !self.check_history(now, header, &messages) {
             return;
         }
         match header.lane {
             Lane::Reports if self.history.is_confirmed() => {
-                self.source.feed.hear_live(header.position)
+                self.context.feed.hear_live(header.position)
             }
             // Starting from a repeat would only leave it behind. Its time is as good as any.
-            Lane::Repeats if self.source.feed.stamp().is_none() => return,
+            Lane::Repeats if self.context.feed.stamp().is_none() => return,
             Lane::Reports | Lane::Repeats | Lane::Pages => {}
         }
         for message in messages {
@@ -72,7 +72,7 @@ impl Core {
     }
 
     fn screen(&mut self, now: Time, header: &Header) -> Result<Protocol, Dropped> {
-        let (reason, obstacle) = if self.epoch() > Some(header.epoch) {
+        let (reason, broadcast_error) = if self.epoch() > Some(header.epoch) {
             (Dropped::Old, "the server is in an earlier epoch than one that was heard before")
         } else if !self.is_live(now, header) {
             (
@@ -89,7 +89,7 @@ impl Core {
         } else {
             (Dropped::Unsupported, UNKNOWN_PROTOCOL)
         };
-        self.source.obstacle = Some(obstacle);
+        self.context.broadcast_error = Some(broadcast_error);
         Err(reason)
     }
 
@@ -101,22 +101,22 @@ impl Core {
         if self.runs.is_silent(now) {
             self.ask_for_welcome(now);
         }
-        !self.source.config.has_uplink
+        !self.context.config.has_uplink
             && self.runs.is_silent(now)
             && self.runs.is_after_all(header.sent_at)
     }
 
     pub(crate) fn lags_too_far(&self, now: Time, header: &Header) -> bool {
-        self.source.config.max_clock_lag.is_some_and(|lag| header.sent_at + lag < self.wall(now))
+        self.context.config.max_clock_lag.is_some_and(|lag| header.sent_at + lag < self.wall(now))
     }
 
     /// Has a disagreement between the signed time and the host's settled by a round trip, or else warns of it.
     pub(crate) fn compare_clocks(&mut self, now: Time) {
-        let tolerance = self.source.config.clock_tolerance();
-        let skew_us = self.source.clock.disagreement(now, self.wall(now), tolerance);
+        let tolerance = self.context.config.clock_tolerance();
+        let skew_us = self.context.clock.disagreement(now, self.wall(now), tolerance);
         let was_disagreeing = std::mem::replace(&mut self.clocks_disagree, skew_us.is_some());
-        if self.source.config.has_uplink {
-            self.source.clock.set_doubt(now, skew_us);
+        if self.context.config.has_uplink {
+            self.context.clock.set_doubt(now, skew_us);
             skew_us.inspect(|_| self.ask_for_welcome(now));
         } else if let Some(micros) = skew_us.filter(|_| !was_disagreeing) {
             self.log(LogEvent::ClocksDisagree { micros });
@@ -131,11 +131,11 @@ impl Core {
     /// An authentic datagram could not be decrypted. If it is new, the key was rotated, and the uplink has it.
     pub fn hear_undecryptable(&mut self, now: Time, header: &Header) {
         let is_new = match self.runs.is_current(header.into()) {
-            true => header.sent_at > self.source.clock.latest(),
+            true => header.sent_at > self.context.clock.latest(),
             false => self.runs.is_newest(header.into()) || self.runs.is_after_all(header.sent_at),
         };
         if is_new && Some(header.epoch) >= self.epoch() {
-            self.source.obstacle = Some(
+            self.context.broadcast_error = Some(
                 "the broadcast is encrypted with a key that the ticket lacks; get a current ticket",
             );
             self.ask_for_welcome(now);
@@ -148,29 +148,29 @@ impl Core {
     }
 
     pub(crate) fn take(&mut self, message: Message) {
-        let source = &mut self.source;
+        let context = &mut self.context;
         match message {
             Message::Report(report) => {
                 let mut position = report.previous();
                 for commit in &report.commits {
                     position = position.next();
                     let point = Point { position, timestamp: commit.timestamp };
-                    if source.uplink.hear_accepted(commit.id, point) {
+                    if context.uplink.hear_accepted(commit.id, point) {
                         self.floor.raise(point);
                     }
                 }
-                report.rejected.iter().for_each(|&id| source.uplink.hear_rejected(id));
-                source.uplink.reach(report.stamp.position);
-                source.feed.push_report(report);
+                report.rejected.iter().for_each(|&id| context.uplink.hear_rejected(id));
+                context.uplink.reach(report.stamp.position);
+                context.feed.push_report(report);
             }
             Message::Page(page) => {
-                source.uplink.reach(page.stamp.position);
-                source.feed.push_page(page);
+                context.uplink.reach(page.stamp.position);
+                context.feed.push_page(page);
             }
             Message::Value(value) => {
-                source.replica.value(&value);
+                context.replica.value(&value);
                 // What names it may still be held up, or have come in the same shard.
-                source.feed.push_value(value);
+                context.feed.push_value(value);
             }
             Message::Notice(notice) => self.notice = Some(notice),
         }
@@ -179,30 +179,30 @@ impl Core {
     /// Applies all that the feed has in order.
     pub(crate) fn advance(&mut self, now: Time) {
         self.resume(now);
-        while let Some(step) = self.source.feed.poll() {
+        while let Some(step) = self.context.feed.poll() {
             match step {
                 Step::Restart(last) => self.restart(last),
                 Step::Commits(before, commits) => self.apply(before, &commits),
-                Step::Page(page) => self.source.replica.page(&page),
-                Step::Value(value) => self.source.replica.value(&value),
+                Step::Page(page) => self.context.replica.page(&page),
+                Step::Value(value) => self.context.replica.value(&value),
             }
         }
         self.end_catching_up(now);
         self.approach_mark();
-        if let Some(stamp) = self.source.feed.stamp() {
+        if let Some(stamp) = self.context.feed.stamp() {
             let pins = self
                 .txns
                 .values()
                 .filter_map(|txn| txn.pin())
                 .chain(self.watchers.values().filter_map(Watcher::pin));
-            self.source.replica.prune(
+            self.context.replica.prune(
                 now,
                 stamp.position,
                 pins.min().unwrap_or(stamp.seal),
                 stamp.seal,
             );
         }
-        if self.source.feed.gap().is_none() {
+        if self.context.feed.gap().is_none() {
             self.repair_at = None;
         } else if self.repair_at.is_none() {
             self.stats.gaps += 1;
@@ -216,8 +216,8 @@ impl Core {
 
     /// Starts the replica again at the feed's position. What followed `last` will never be heard.
     pub(crate) fn restart(&mut self, last: Option<Stamp>) {
-        self.source.replica.restart(self.source.feed.position());
-        self.watchers.values_mut().for_each(|watcher| watcher.lose_track(self.source.newest));
+        self.context.replica.restart(self.context.feed.position());
+        self.watchers.values_mut().for_each(|watcher| watcher.lose_track(self.context.newest));
         if let Some(last) = last {
             self.txns.values_mut().for_each(|txn| txn.validator.lapse(&last));
             self.stats.reloads += 1;
@@ -226,18 +226,18 @@ impl Core {
 
     fn apply(&mut self, mut position: Position, commits: &[Committed]) {
         // A watch may come to need the snapshot before any of these commits.
-        let seal = self.source.feed.stamp().filter(|_| self.watchers.is_empty()).map(|s| s.seal);
+        let seal = self.context.feed.stamp().filter(|_| self.watchers.is_empty()).map(|s| s.seal);
         let floor =
             self.txns.values().filter_map(|txn| txn.pin()).fold(seal.unwrap_or_default(), Ord::min);
         for commit in commits {
-            self.source.replica.commit(commit, floor);
-            self.source.newest = self.source.newest.max(commit.timestamp);
+            self.context.replica.commit(commit, floor);
+            self.context.newest = self.context.newest.max(commit.timestamp);
             for txn in self.txns.values_mut().filter(|txn| !txn.is_submitted()) {
                 txn.validator.observe(commit, position);
             }
             position = position.next();
             for watcher in self.watchers.values_mut() {
-                watcher.observe(commit, position, self.source.newest);
+                watcher.observe(commit, position, self.context.newest);
             }
         }
     }

@@ -18,14 +18,14 @@ pub struct Refused {
 }
 
 /// Follows one database through a trace.
-pub struct Opener {
+pub struct ShardExtractor {
     verifier: Option<Verifier>,
     database: Option<[u8; 4]>,
     opened: u64,
     refused: Refused,
 }
 
-impl Opener {
+impl ShardExtractor {
     /// Believes only what the verifier's server signed.
     pub fn verifying(verifier: Verifier) -> Self {
         Self { verifier: Some(verifier), ..Self::unverified() }

@@ -8,7 +8,7 @@ use bdisk_wire::air::Message;
 use bdisk_wire::uplink::{Reply, Request, Tagged, Welcome};
 
 use crate::Core;
-use crate::air::UNKNOWN_PROTOCOL;
+use crate::broadcast::UNKNOWN_PROTOCOL;
 use crate::{Error, ErrorKind};
 
 const WELCOME_REQUEST_INTERVAL: Duration = Duration::from_secs(1);
@@ -16,12 +16,12 @@ const WELCOME_REQUEST_INTERVAL: Duration = Duration::from_secs(1);
 impl Core {
     /// Connects anew, if there is an uplink: only a greeting tells the live run, the time and the broadcast key.
     pub(crate) fn ask_for_welcome(&mut self, now: Time) {
-        if self.source.config.has_uplink
+        if self.context.config.has_uplink
             && self.welcome_asked.is_none_or(|(at, _)| now >= at + WELCOME_REQUEST_INTERVAL)
         {
             self.welcome_asked = Some((now, true));
             if self.is_connected() {
-                self.source.uplink.disconnected(None);
+                self.context.uplink.disconnected(None);
             }
         }
     }
@@ -29,22 +29,22 @@ impl Core {
     /// Whether there is a reason to connect. An agent that only reads its mirrors has none, unless they were saved
     /// and lack reports.
     pub fn wants_uplink(&self, now: Time) -> bool {
-        self.source.uplink.next_due().is_some_and(|due| due <= now)
+        self.context.uplink.next_due().is_some_and(|due| due <= now)
             || matches!(self.welcome_asked, Some((_, true)))
-            || self.source.config.has_uplink
-                && self.source.catching_up.is_some()
+            || self.context.config.has_uplink
+                && self.context.catching_up.is_some()
                 && self.repair_at.is_some_and(|at| at <= now)
     }
 
     /// Whether the connection is still of use. If not, hang up without a word.
     pub fn is_connected(&self) -> bool {
-        self.source.uplink.is_connected()
+        self.context.uplink.is_connected()
     }
 
     /// When there will next be something to send.
     pub fn uplink_deadline(&self) -> Option<Time> {
         let repair_at = self.repair_at.filter(|_| self.is_connected());
-        self.source.uplink.next_due().into_iter().chain(repair_at).min()
+        self.context.uplink.next_due().into_iter().chain(repair_at).min()
     }
 
     /// The server has answered the hello that was sent at `asked_at` or later.
@@ -58,33 +58,33 @@ impl Core {
             );
         }
         let Some(protocol) = Protocol::from_number(welcome.protocol) else {
-            return self.turned_away(now, &Error::new(ErrorKind::Denied, UNKNOWN_PROTOCOL));
+            return self.denied(now, &Error::new(ErrorKind::Denied, UNKNOWN_PROTOCOL));
         };
         if !self.runs.is_current(welcome.into()) {
             self.reset_unpacker();
         }
         self.hear_run(now, welcome.into(), protocol, welcome.time);
-        let (before, wall) = (self.source.clock.clone(), self.wall(now));
-        self.source.clock.round_trip(now, wall, asked_at, welcome.time);
+        let (before, wall) = (self.context.clock.clone(), self.wall(now));
+        self.context.clock.round_trip(now, wall, asked_at, welcome.time);
         // Mending the offset must not make what was heard earlier look younger.
-        self.shift_time(self.source.clock.at_least(now).minus(before.at_least(now)).min(0));
+        self.shift_time(self.context.clock.at_least(now).minus(before.at_least(now)).min(0));
         if !self.check_welcome(now, welcome) {
             return self.disconnected(now, "the cell lacks commits that another has aired".into());
         }
-        self.source.uplink.connected(welcome.epoch, welcome.position);
+        self.context.uplink.connected(welcome.epoch, welcome.position);
     }
 
     /// A connection has failed or could not be made. What it carried is sent again on the next.
     pub fn disconnected(&mut self, now: Time, cause: String) {
-        self.source.uplink.disconnected(Some(cause));
+        self.context.uplink.disconnected(Some(cause));
         self.uplink_failed(now);
     }
 
     /// The server does not accept the ticket, or is not the one that the ticket names.
-    pub fn turned_away(&mut self, now: Time, error: &Error) {
+    pub fn denied(&mut self, now: Time, error: &Error) {
         self.welcome_asked = self.welcome_asked.map(|(at, _)| (at, false));
         self.disconnected(now, error.to_string());
-        self.source.uplink.turned_away(error);
+        self.context.uplink.denied(error);
     }
 
     /// The next request to send.
@@ -92,20 +92,22 @@ impl Core {
         if self.is_connected() && self.repair_at.is_some_and(|at| at <= now) {
             self.delay_repair(now);
             let repair =
-                self.source.feed.gap().map(|(after, through)| Request::Repair { after, through });
-            if let Some(request) = repair.and_then(|repair| self.source.uplink.tell(repair)) {
+                self.context.feed.gap().map(|(after, through)| Request::Repair { after, through });
+            if let Some(request) =
+                repair.and_then(|repair| self.context.uplink.send_untracked(repair))
+            {
                 self.stats.repairs_asked += 1;
                 return Some(request);
             }
         }
-        let request = self.source.uplink.poll_request(now, &self.source.clock)?;
+        let request = self.context.uplink.poll_request(now, &self.context.clock)?;
         self.stats.pulls += u64::from(matches!(request.body, Request::Pull(_)));
         Some(request)
     }
 
     /// Whether anyone waits for the answer with this tag. A report mostly tells of a commit first.
     pub fn awaits(&self, tag: u64) -> bool {
-        self.source.uplink.awaits(tag)
+        self.context.uplink.awaits(tag)
     }
 
     /// Takes an answer from the current connection.
@@ -118,18 +120,18 @@ impl Core {
         }
         if let Reply::Accepted(point) | Reply::Synced(point) = reply.body {
             self.floor.raise(point);
-            self.source.uplink.reach(point.position);
+            self.context.uplink.reach(point.position);
         }
         if let Reply::Expired(server_time) = reply.body {
-            self.source.clock.observe(now, server_time);
+            self.context.clock.observe(now, server_time);
         }
-        if let Some((page, dependencies)) = self.source.uplink.reply(now, reply) {
+        if let Some((page, dependencies)) = self.context.uplink.reply(now, reply) {
             if let (Some(row), Some(dependencies)) = (page.rows.first(), dependencies) {
-                self.source.replica.list(row, dependencies);
+                self.context.replica.list(row, dependencies);
             }
-            self.source.clock.observe(now, page.stamp.time);
+            self.context.clock.observe(now, page.stamp.time);
             self.compare_clocks(now);
-            self.source.feed.hear_live(page.stamp.position);
+            self.context.feed.hear_live(page.stamp.position);
             self.take(Message::Page(page));
             self.advance(now);
         }

@@ -21,7 +21,7 @@ const PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(1);
 /// How long it waits before it pulls again from a cell that is behind the one that the agent came from.
 const PAUSE_WHILE_AHEAD: Duration = Duration::from_millis(50);
 
-pub(crate) struct Source {
+pub(crate) struct Context {
     pub(crate) config: Config,
     pub(crate) clock: ServerClock,
     pub(crate) feed: Feed,
@@ -36,7 +36,7 @@ pub(crate) struct Source {
     /// How far the feed was when the agent last changed cells.
     pub(crate) moved_with: Position,
     /// Why datagrams that seem to be ours are of no use, if so.
-    pub(crate) obstacle: Option<&'static str>,
+    pub(crate) broadcast_error: Option<&'static str>,
     /// While saved mirrors catch up, nothing is served.
     pub(crate) catching_up: Option<CatchingUp>,
 }
@@ -71,7 +71,7 @@ impl Fetch {
     }
 }
 
-impl Source {
+impl Context {
     /// The state of the replica once there is one, or an error if that is past the bound on its age.
     pub(crate) fn fresh_stamp(&self, now: Time) -> Poll<Result<Stamp>> {
         if self.clock.awaits_round_trip(now) {
@@ -121,9 +121,9 @@ impl Source {
 
     /// What to do about a broadcast that is not getting through.
     pub(crate) fn advice(&self) -> String {
-        match (self.obstacle, self.uplink.trouble()) {
-            (Some(obstacle), _) => obstacle.into(),
-            (None, Some(trouble)) => format!("check that the server runs ({trouble})"),
+        match (self.broadcast_error, self.uplink.last_error()) {
+            (Some(broadcast_error), _) => broadcast_error.into(),
+            (None, Some(last_error)) => format!("check that the server runs ({last_error})"),
             (None, None) => {
                 "check that the server runs; `bdisk doctor` looks for other causes".into()
             }

@@ -52,20 +52,20 @@ impl Inner {
     }
 }
 
-/// One socket for any number of agents in a process. The kernel then delivers, and the tuner verifies and decodes, each
+/// One socket for any number of agents in a process. The kernel then delivers, and the receiver verifies and decodes, each
 /// datagram once.
 #[derive(Clone)]
-pub struct Tuner {
+pub struct SharedReceiver {
     inner: Arc<Inner>,
     _task: Arc<Task>,
 }
 
-impl Tuner {
+impl SharedReceiver {
     /// Joins the ticket's groups, on the named interface or the one that the ticket implies.
     pub fn open(ticket: &Ticket, interface: Option<&str>) -> Result<Self> {
         let ticket = &ticket.0;
         let cells = ticket.cells();
-        let first = open(ticket, interface).map(|receiver| (0, receiver)).or_else(|error| {
+        let first = open(ticket, interface).map(|socket| (0, socket)).or_else(|error| {
             let mut others = cells.iter().enumerate().skip(1);
             others.find_map(|(at, cell)| Some((at, open(cell, interface).ok()?))).ok_or(error)
         })?;
@@ -74,9 +74,9 @@ impl Tuner {
             1 => Task::spawn(listen(0, first.1, inner.clone())),
             _ => Task::spawn(follow_agents(cells, interface.map(Into::into), first, inner.clone())),
         };
-        let tuner = Self { _task: Arc::new(task), inner };
-        tuner.add_key(&ticket.broadcast_key);
-        Ok(tuner)
+        let receiver = Self { _task: Arc::new(task), inner };
+        receiver.add_key(&ticket.broadcast_key);
+        Ok(receiver)
     }
 
     /// One with no socket, which hears nothing.
@@ -184,11 +184,11 @@ fn open(cell: &bdisk_net::Ticket, interface: Option<&str>) -> Result<Receiver> {
 async fn follow_agents(
     cells: Vec<bdisk_net::Ticket>,
     interface: Option<String>,
-    (first, receiver): (usize, Receiver),
+    (first, socket): (usize, Receiver),
     inner: Arc<Inner>,
 ) {
-    let start = |cell, receiver| Task::spawn(listen(cell, receiver, inner.clone()));
-    let mut tasks = BTreeMap::from([(first, start(first, receiver))]);
+    let start = |cell, socket| Task::spawn(listen(cell, socket, inner.clone()));
+    let mut tasks = BTreeMap::from([(first, start(first, socket))]);
     loop {
         tokio::time::sleep(SURVEY_INTERVAL).await;
         let mut wanted = BTreeSet::new();
@@ -202,22 +202,22 @@ async fn follow_agents(
         for cell in wanted {
             // No interface may lead there until the host has moved.
             if let Entry::Vacant(entry) = tasks.entry(cell)
-                && let Ok(receiver) = open(&cells[cell], interface.as_deref())
+                && let Ok(socket) = open(&cells[cell], interface.as_deref())
             {
-                entry.insert(start(cell, receiver));
+                entry.insert(start(cell, socket));
             }
         }
     }
 }
 
-async fn listen(cell: usize, mut receiver: Receiver, inner: Arc<Inner>) {
+async fn listen(cell: usize, mut socket: Receiver, inner: Arc<Inner>) {
     let mut counted = ReceiverStats::default();
     let mut pages_until = Time(0);
     let mut stats_at = Time(0);
     loop {
         let (agents, wanted, batch) = {
             let datagrams = tokio::select! {
-                datagrams = receiver.recv() => Some(datagrams),
+                datagrams = socket.recv() => Some(datagrams),
                 () = inner.waker.notified() => None,
                 () = tokio::time::sleep(LONGEST_SLEEP) => None,
             };
@@ -238,9 +238,9 @@ async fn listen(cell: usize, mut receiver: Receiver, inner: Arc<Inner>) {
         if wanted.pages {
             pages_until = now + PAGE_LINGER;
         }
-        receiver.want_pages(now < pages_until);
+        socket.want_pages(now < pages_until);
         if now >= stats_at {
-            let before = std::mem::replace(&mut counted, receiver.stats());
+            let before = std::mem::replace(&mut counted, socket.stats());
             let mut total = inner.socket_stats.lock();
             total.datagrams += counted.datagrams - before.datagrams;
             total.bytes += counted.bytes - before.bytes;

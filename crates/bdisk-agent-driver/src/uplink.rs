@@ -12,14 +12,18 @@ use tokio::io::{AsyncRead, AsyncWrite};
 
 use crate::backoff::Backoff;
 use crate::connection::{Connection, broken, receive, send};
+use crate::receiver::SharedReceiver;
 use crate::shared::{LONGEST_SLEEP, Shared, now};
-use crate::tuner::Tuner;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 const WRITE_BYTES: usize = 64 << 10;
 
-pub(crate) async fn talk(shared: Arc<Shared>, tuner: Tuner, cells: Vec<UplinkAccess>) {
+pub(crate) async fn drive_uplink(
+    shared: Arc<Shared>,
+    receiver: SharedReceiver,
+    cells: Vec<UplinkAccess>,
+) {
     let mut backoff = Backoff::new(FIRST_PAUSE, LONGEST_PAUSE);
     loop {
         while let (false, deadline) =
@@ -29,13 +33,13 @@ pub(crate) async fn talk(shared: Arc<Shared>, tuner: Tuner, cells: Vec<UplinkAcc
         }
         let (started, cell) = (now(), shared.with(|core| core.cell()));
         let result = tokio::select! {
-            result = session(&shared, &tuner, cell, &cells[cell]) => result,
+            result = session(&shared, &receiver, cell, &cells[cell]) => result,
             () = leaves(&shared, cell) => continue,
         };
         if let Err(error) = result {
             shared.input(|core, now| match error.kind() {
                 _ if core.cell() != cell => {}
-                ErrorKind::Denied => core.turned_away(now, &error),
+                ErrorKind::Denied => core.denied(now, &error),
                 _ => core.disconnected(now, error.to_string()),
             });
         }
@@ -55,7 +59,7 @@ async fn leaves(shared: &Shared, cell: usize) {
 
 /// Waits until `deadline`, or until the core may have something new.
 async fn pause(shared: &Shared, deadline: Option<Time>) {
-    let woken = shared.talker.notified();
+    let woken = shared.uplink_driver.notified();
     match deadline {
         Some(deadline) => {
             _ = tokio::time::timeout(deadline.since(now()).min(LONGEST_SLEEP), woken).await
@@ -65,10 +69,15 @@ async fn pause(shared: &Shared, deadline: Option<Time>) {
 }
 
 /// One connection, until it fails or the core has no more use for it.
-async fn session(shared: &Shared, tuner: &Tuner, cell: usize, access: &UplinkAccess) -> Result<()> {
+async fn session(
+    shared: &Shared,
+    receiver: &SharedReceiver,
+    cell: usize,
+    access: &UplinkAccess,
+) -> Result<()> {
     let asked_at = now();
     let Connection { stream, welcome } = Box::pin(Connection::to(access)).await?;
-    tuner
+    receiver
         .add_key(&BroadcastKey { generation: welcome.key_generation, secret: Secret(welcome.key) });
     shared.input(|core, now| {
         if core.cell() == cell {
