@@ -10,7 +10,7 @@ use bdisk_wire::{Position, Time};
 
 use crate::feed::Step;
 use crate::watcher::Watcher;
-use crate::{Core, Interest, LogEvent};
+use crate::{Core, Interest, LogEvent, Unopened};
 
 /// An agent asks for missing reports only after the first repeat has had its chance, and then at a random moment,
 /// so that the first to ask can answer for all who missed the same.
@@ -19,8 +19,16 @@ pub(crate) const UNKNOWN_PROTOCOL: &str =
     "the server runs a protocol that this agent does not know; upgrade the agent";
 
 impl Core {
-    /// Which datagrams the agent has a use for now.
-    pub fn interest(&self) -> Interest {
+    /// Which datagrams of a cell the agent has a use for now; `None` if it need not listen there.
+    pub fn interest(&self, now: Time, cell: usize) -> Option<Interest> {
+        if cell == self.cell() {
+            Some(self.own_interest())
+        } else {
+            self.is_searching(now).then_some(Interest::NONE)
+        }
+    }
+
+    fn own_interest(&self) -> Interest {
         let replica = &self.context.replica;
         let repeats_from = match self.context.feed.stamp() {
             // A driver asks once for a whole batch, whose first datagram may start the feed behind a repeat in it.
@@ -31,10 +39,17 @@ impl Core {
         Interest { pages: replica.wants_pages(), repeats_from }
     }
 
-    /// Takes an authentic shard.
-    pub fn hear(&mut self, now: Time, shard: &Shard) {
+    /// Takes an authentic shard that came on a cell's groups.
+    pub fn handle_shard(&mut self, now: Time, cell: usize, shard: &Shard) {
+        if cell == self.cell() || self.move_if_better(now, cell, shard) {
+            self.wakes.note_input(now);
+            self.hear(now, shard);
+        }
+    }
+
+    fn hear(&mut self, now: Time, shard: &Shard) {
         let header = &shard.header;
-        if !self.interest().covers(header) {
+        if !self.own_interest().covers(header) {
             self.stats.skipped += 1;
             return;
         }
@@ -123,13 +138,18 @@ impl Core {
         }
     }
 
-    /// Counts a datagram that the driver could not open.
-    pub fn count_drop(&mut self, reason: Dropped) {
-        self.stats.count_drop(reason, 1);
+    /// Takes note of datagrams on a cell's groups that gave no shard.
+    pub fn handle_unopened(&mut self, now: Time, cell: usize, unopened: &Unopened) {
+        self.stats.skipped += unopened.skipped;
+        unopened.dropped.iter().for_each(|&reason| self.stats.count_drop(reason, 1));
+        if let Some(header) = unopened.undecryptable.filter(|_| self.cell() == cell) {
+            self.wakes.note_input(now);
+            self.hear_undecryptable(now, &header);
+        }
     }
 
     /// An authentic datagram could not be decrypted. If it is new, the key was rotated, and the uplink has it.
-    pub fn hear_undecryptable(&mut self, now: Time, header: &Header) {
+    fn hear_undecryptable(&mut self, now: Time, header: &Header) {
         let is_new = match self.runs.is_current(header.into()) {
             true => header.sent_at > self.context.clock.latest(),
             false => self.runs.is_newest(header.into()) || self.runs.is_after_all(header.sent_at),
@@ -179,7 +199,11 @@ impl Core {
     /// Applies all that the feed has in order.
     pub(crate) fn advance(&mut self, now: Time) {
         self.resume(now);
+        let before = self.context.feed.stamp().copied().unwrap_or_default();
+        // Saved mirrors, or a replica that is given up, may have had a later seal from another cell.
+        let mut is_new_start = self.context.catching_up.is_some();
         while let Some(step) = self.context.feed.poll() {
+            is_new_start |= matches!(step, Step::Restart(_));
             match step {
                 Step::Restart(last) => self.restart(last),
                 Step::Commits(before, commits) => self.apply(before, &commits),
@@ -190,6 +214,8 @@ impl Core {
         self.end_catching_up(now);
         self.approach_mark();
         if let Some(stamp) = self.context.feed.stamp() {
+            debug_assert!(stamp.position >= before.position, "the replica went back");
+            debug_assert!(is_new_start || stamp.seal >= before.seal, "the seal went back");
             let pins = self
                 .txns
                 .values()
@@ -202,11 +228,14 @@ impl Core {
                 stamp.seal,
             );
         }
-        if self.context.feed.gap().is_none() {
-            self.repair_at = None;
-        } else if self.repair_at.is_none() {
-            self.stats.gaps += 1;
-            self.delay_repair(now);
+        match self.context.feed.gap() {
+            None => self.repair_at = None,
+            Some((after, through)) if self.repair_at.is_none() => {
+                self.stats.gaps += 1;
+                self.log(LogEvent::Gap { reports: after.next().0..=through.0 });
+                self.delay_repair(now);
+            }
+            Some(_) => {}
         }
     }
 
@@ -221,6 +250,7 @@ impl Core {
         if let Some(last) = last {
             self.txns.values_mut().for_each(|txn| txn.validator.lapse(&last));
             self.stats.reloads += 1;
+            self.log(LogEvent::Reloading { report: last.position.0 });
         }
     }
 
@@ -280,7 +310,7 @@ mod tests {
 
         let config = Config { mirrors: vec!["".into()], ..Config::default() };
         let mut core = Core::new(Time(1), config, [0; 32]);
-        let interest = core.interest();
+        let interest = core.own_interest();
         for (shard, reached) in batch {
             assert!(interest.covers(&shard.header));
             core.hear(Time(1), &shard);

@@ -64,7 +64,11 @@ impl ServerClock {
 
     /// Whether reads should wait, because a round trip is about to settle a doubt.
     pub(crate) fn awaits_round_trip(&self, now: Time) -> bool {
-        self.doubt.is_some_and(|(since, _)| now < since + ROUND_TRIP_TIME)
+        self.awaits_round_trip_until(now).is_some()
+    }
+
+    pub(crate) fn awaits_round_trip_until(&self, now: Time) -> Option<Time> {
+        self.doubt.map(|(since, _)| since + ROUND_TRIP_TIME).filter(|&until| now < until)
     }
 
     pub(crate) fn latest(&self) -> Time {

@@ -9,7 +9,7 @@ use bdisk_wire::uplink::{Reply, Request, Tagged, Welcome};
 
 use crate::Core;
 use crate::broadcast::UNKNOWN_PROTOCOL;
-use crate::{Error, ErrorKind};
+use crate::{Error, ErrorKind, LogEvent};
 
 const WELCOME_REQUEST_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -48,7 +48,8 @@ impl Core {
     }
 
     /// The server has answered the hello that was sent at `asked_at` or later.
-    pub fn connected(&mut self, now: Time, asked_at: Time, welcome: &Welcome) {
+    pub fn handle_welcome(&mut self, now: Time, asked_at: Time, welcome: &Welcome) {
+        self.wakes.note_input(now);
         self.welcome_asked = self.welcome_asked.map(|(at, _)| (at, false));
         let is_live = self.runs.is_newest(welcome.into()) || self.runs.was_entered_before(asked_at);
         if !is_live || self.epoch() > Some(welcome.epoch) {
@@ -58,7 +59,7 @@ impl Core {
             );
         }
         let Some(protocol) = Protocol::from_number(welcome.protocol) else {
-            return self.denied(now, &Error::new(ErrorKind::Denied, UNKNOWN_PROTOCOL));
+            return self.handle_disconnect(now, &Error::new(ErrorKind::Denied, UNKNOWN_PROTOCOL));
         };
         if !self.runs.is_current(welcome.into()) {
             self.reset_unpacker();
@@ -72,19 +73,29 @@ impl Core {
             return self.disconnected(now, "the cell lacks commits that another has aired".into());
         }
         self.context.uplink.connected(welcome.epoch, welcome.position);
+        if std::mem::take(&mut self.has_lost_uplink) {
+            self.log(LogEvent::Reconnected);
+        }
     }
 
-    /// A connection has failed or could not be made. What it carried is sent again on the next.
-    pub fn disconnected(&mut self, now: Time, cause: String) {
+    /// A connection has failed or could not be made, and what it carried is sent again on the next. If the error is
+    /// `Denied`, the server does not accept the ticket or is not the one that the ticket names, and requests fail.
+    pub fn handle_disconnect(&mut self, now: Time, error: &Error) {
+        self.wakes.note_input(now);
+        self.disconnected(now, error.to_string());
+        if error.kind() == ErrorKind::Denied {
+            self.welcome_asked = self.welcome_asked.map(|(at, _)| (at, false));
+            self.context.uplink.denied(error);
+        }
+    }
+
+    fn disconnected(&mut self, now: Time, cause: String) {
+        if self.is_connected() {
+            self.has_lost_uplink = true;
+            self.log(LogEvent::UplinkLost { cause: cause.clone() });
+        }
         self.context.uplink.disconnected(Some(cause));
         self.uplink_failed(now);
-    }
-
-    /// The server does not accept the ticket, or is not the one that the ticket names.
-    pub fn denied(&mut self, now: Time, error: &Error) {
-        self.welcome_asked = self.welcome_asked.map(|(at, _)| (at, false));
-        self.disconnected(now, error.to_string());
-        self.context.uplink.denied(error);
     }
 
     /// The next request to send.
@@ -105,16 +116,12 @@ impl Core {
         Some(request)
     }
 
-    /// Whether anyone waits for the answer with this tag. A report mostly tells of a commit first.
-    pub fn awaits(&self, tag: u64) -> bool {
-        self.context.uplink.awaits(tag)
-    }
-
     /// Takes an answer from the current connection.
-    pub fn reply(&mut self, now: Time, reply: Tagged<Reply>) {
+    pub fn handle_reply(&mut self, now: Time, reply: Tagged<Reply>) {
         if !self.is_connected() {
             return;
         }
+        self.wakes.note_input(now);
         if let Reply::Accepted(_) | Reply::Rejected(_) | Reply::Granted(_) = reply.body {
             self.roaming.reached_leader();
         }

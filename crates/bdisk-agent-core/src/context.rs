@@ -65,6 +65,10 @@ pub(crate) struct Fetch {
 }
 
 impl Fetch {
+    pub(crate) fn pull(&self) -> Option<CallId> {
+        self.pull
+    }
+
     /// Positions start anew with another history.
     pub(crate) fn leave_history(&mut self) {
         self.pulled = Position(0);

@@ -146,6 +146,11 @@ impl Feed {
             *stamp = later(*stamp, report.stamp);
             if report.stamp.position > before {
                 report.commits.drain(..(before.0 - report.previous().0) as usize);
+                debug_assert_eq!(
+                    before.0 + report.commits.len() as u64,
+                    stamp.position.0,
+                    "each commit takes one position"
+                );
                 return Some(Step::Commits(before, report.commits));
             }
         }

@@ -89,6 +89,7 @@ impl Core {
 
     /// The leader may have changed, and its locks are gone with it.
     pub(crate) fn restart_validators(&mut self) {
+        self.wakes.wake_all();
         for txn in self.txns.values_mut().filter(|txn| !txn.is_submitted()) {
             txn.validator.restart(self.context.protocol);
         }
@@ -173,5 +174,6 @@ impl Core {
         (self.context.started, self.context.catching_up) = (now, None);
         self.context.moved_with = Position(0);
         self.restart(last);
+        self.wakes.wake_all();
     }
 }

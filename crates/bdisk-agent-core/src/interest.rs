@@ -1,7 +1,7 @@
 //! What a receiver may skip without verifying it.
 
 use bdisk_wire::Position;
-use bdisk_wire::block::{Header, Lane};
+use bdisk_wire::block::{Dropped, Header, Lane};
 
 /// Which datagrams are worth verifying.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,4 +32,15 @@ impl Interest {
             Lane::Pages => self.pages,
         }
     }
+}
+
+/// The datagrams of one read from a socket that gave no shard.
+#[derive(Debug, Default)]
+pub struct Unopened {
+    /// How many were of no interest.
+    pub skipped: u64,
+    /// Why each of the others was dropped.
+    pub dropped: Vec<Dropped>,
+    /// The header of the last that was authentic, but encrypted with an unknown key.
+    pub undecryptable: Option<Header>,
 }

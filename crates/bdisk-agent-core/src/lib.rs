@@ -16,31 +16,35 @@ mod interest;
 mod locking;
 mod log;
 mod missing;
+mod operations;
 mod replica;
 mod roaming;
 mod runs;
 mod saved;
 mod stats;
+mod transactions;
 mod txn;
 mod uplink;
+mod waiter;
+mod wake;
 mod watcher;
 
 use std::collections::{BTreeMap, VecDeque};
-use std::task::{Poll, ready};
+use std::task::Poll;
 use std::time::Duration;
 
 use bdisk_txn::Protocol;
 use bdisk_wire::air::Notice;
 use bdisk_wire::block::Unpacker;
-use bdisk_wire::uplink::{Point, Request};
-use bdisk_wire::{Blob, Position, Span, Time, Timestamp, limits};
+use bdisk_wire::uplink::Point;
+use bdisk_wire::{Position, Time, Timestamp};
 
 pub use self::config::Config;
 use self::context::Context;
 pub use self::entry::{Change, Committed, Entry, Event, Mark};
 pub use self::error::{Error, ErrorKind, Result};
 use self::history::History;
-pub use self::interest::Interest;
+pub use self::interest::{Interest, Unopened};
 pub use self::log::LogEvent;
 use self::replica::Replica;
 use self::roaming::Roaming;
@@ -52,18 +56,10 @@ use self::txn::Txn;
 pub use self::uplink::CallId;
 use self::uplink::Uplink;
 pub use self::uplink::refused;
+pub use self::waiter::{TxnId, Waiter, WatchId};
+pub use self::wake::Wake;
+use self::wake::Wakes;
 use self::watcher::Watcher;
-
-/// A commit expires this long before its timeout, so that the server can still say that it was not applied.
-const EXPIRY_MARGIN: Duration = Duration::from_millis(250);
-
-/// Names a transaction from [`Core::begin`] to [`Core::end`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct TxnId(u64);
-
-/// Names a watch from [`Core::watch`] to [`Core::unwatch`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct WatchId(u64);
 
 /// One agent.
 ///
@@ -73,19 +69,21 @@ pub struct WatchId(u64);
 /// replies ──▶ Uplink ──────┘ pulled pages           └──▶ Uplink ──▶ requests
 /// ```
 ///
-/// The inputs are [`hear`](Self::hear) for the broadcast, and [`connected`](Self::connected),
-/// [`reply`](Self::reply) and [`disconnected`](Self::disconnected) for the uplink. An operation that returns
-/// `Pending` is repeated after every input, and at [`stale_at`](Self::stale_at). After any call, and at
-/// [`uplink_deadline`](Self::uplink_deadline), connect if it [`wants_uplink`](Self::wants_uplink), hang up unless
-/// it [`is_connected`](Self::is_connected), and drain [`poll_request`](Self::poll_request).
+/// Inputs are named `handle_*` and outputs `poll_*`; the other methods only look. After every input or output,
+/// drain [`poll_wake`](Self::poll_wake) and [`poll_log`](Self::poll_log).
 ///
-/// With several cells, listen to each that it has an [`interest_in`](Self::interest_in), give it those shards
-/// through [`hear_from`](Self::hear_from), and connect to its [`cell`](Self::cell).
+/// - The receiver listens to each cell in which the core has an [`interest`](Self::interest), and gives it
+///   [shards](Self::handle_shard).
+/// - The uplink driver connects to the core's [`cell`](Self::cell) if it [`wants_uplink`](Self::wants_uplink), hangs up
+///   unless it [`is_connected`](Self::is_connected), and sends what [`poll_request`](Self::poll_request) gives. It
+///   does so when woken, and at the [`uplink_deadline`](Self::uplink_deadline).
+/// - An application's operation that is `Pending` is polled again when its [`Waiter`] is woken, and at its
+///   [`deadline`](Self::deadline).
 pub struct Core {
     context: Context,
     unpacker: Unpacker,
     roaming: Roaming,
-    /// Of the cell that it is in.
+    /// The runs of the cell that the agent is in.
     runs: Runs,
     history: History,
     /// How far the host's wall clock is ahead of the time that the core is given.
@@ -107,7 +105,10 @@ pub struct Core {
     saved: Option<Saved>,
     jitter: fastrand::Rng,
     stats: Stats,
+    wakes: Wakes,
     log: VecDeque<LogEvent>,
+    /// The loss of the uplink has been logged, and its return has not.
+    has_lost_uplink: bool,
 }
 
 impl Core {
@@ -115,6 +116,8 @@ impl Core {
     pub fn new(now: Time, config: Config, secret: [u8; 32]) -> Self {
         let seed = bdisk_wire::CommitId::derive(&secret, 0).0;
         Self {
+            wakes: Wakes::new(config.first_cell % config.cells.max(1)),
+            has_lost_uplink: false,
             roaming: Roaming::new(now, &config),
             context: Context {
                 clock: Default::default(),
@@ -150,89 +153,12 @@ impl Core {
     }
 
     /// Tells what the host's wall clock shows at `now`. Unlike `now`, that may be set forward or back.
-    pub fn set_wall_clock(&mut self, now: Time, wall: Time) {
+    pub fn handle_wall_clock(&mut self, now: Time, wall: Time) {
         self.wall_lead_us = wall.minus(now);
     }
 
     fn wall(&self, now: Time) -> Time {
         now.shifted(self.wall_lead_us)
-    }
-
-    /// Starts a transaction.
-    pub fn begin(&mut self, mode: Mode) -> TxnId {
-        self.next_id += 1;
-        let txn = Txn::new(mode, self.floor, self.marked, &self.context);
-        self.txns.insert(TxnId(self.next_id), Box::new(txn));
-        TxnId(self.next_id)
-    }
-
-    /// Runs one step of a transaction. Its first error is counted, and is the answer to every later step.
-    fn step<T>(
-        &mut self,
-        id: TxnId,
-        step: impl FnOnce(&mut Txn, &mut Context) -> Poll<Result<T>>,
-    ) -> Poll<Result<T>> {
-        let txn = self.txns.get_mut(&id).expect("the transaction has not ended");
-        if let Some(failure) = &txn.failure {
-            return Poll::Ready(Err(failure.clone()));
-        }
-        let result = ready!(step(txn, &mut self.context));
-        match &result {
-            Ok(_) if txn.is_submitted() => {}
-            Ok(_) => self.floor.timestamp = self.floor.timestamp.max(txn.validator.lower()),
-            Err(error) => {
-                match error.kind() {
-                    ErrorKind::Conflict | ErrorKind::Changed if txn.is_submitted() => {
-                        self.stats.rejected += 1
-                    }
-                    ErrorKind::Conflict => self.stats.aborted_early += 1,
-                    ErrorKind::Unknown => self.stats.unknown += 1,
-                    _ => {}
-                }
-                txn.failure = Some(error.clone());
-            }
-        }
-        Poll::Ready(result)
-    }
-
-    /// Reads a key or a prefix.
-    pub fn read(&mut self, now: Time, id: TxnId, span: &Span) -> Poll<Result<Vec<Entry>>> {
-        match span {
-            Span::Key(_) => self.get(now, id, span).map_ok(Vec::from_iter),
-            Span::Prefix(_) => self.step(id, |txn, context| txn.read(now, context, span)),
-        }
-    }
-
-    /// Reads a span that is one key.
-    pub fn get(&mut self, now: Time, id: TxnId, key: &Span) -> Poll<Result<Option<Entry>>> {
-        self.step(id, |txn, context| txn.get(now, context, key))
-    }
-
-    /// A whole transaction that reads one key, if a fresh mirror can answer it at once.
-    pub fn peek(&mut self, now: Time, key: &[u8]) -> Option<Option<&Blob>> {
-        let Poll::Ready(Ok(stamp)) = self.context.fresh_stamp(now) else { return None };
-        if stamp.position < self.floor.position {
-            return None;
-        }
-        let (version, value) = self.context.replica.peek(key)?;
-        self.floor.timestamp = self.floor.timestamp.max(version);
-        self.stats.committed_locally += 1;
-        Some(value)
-    }
-
-    /// Up to `most` keys of a prefix from `from` on, of the same snapshot at every call. No other read may join it.
-    pub fn list(
-        &mut self,
-        now: Time,
-        id: TxnId,
-        prefix: &Span,
-        from: &[u8],
-        most: usize,
-    ) -> Poll<Result<Vec<Blob>>> {
-        let (at, keys) =
-            ready!(self.step(id, |txn, context| txn.list(now, context, prefix, from, most)))?;
-        self.floor.timestamp = self.floor.timestamp.max(at);
-        Poll::Ready(Ok(keys))
     }
 
     /// Fails if the replica is stale.
@@ -244,168 +170,6 @@ impl Core {
     /// The settings.
     pub fn config(&self) -> &Config {
         &self.context.config
-    }
-
-    /// Writes or deletes a key. An error shows at the next step.
-    pub fn write(&mut self, id: TxnId, key: Blob, value: Option<Blob>) {
-        _ = self.step(id, |txn, context| txn.write(context, key, value).into());
-    }
-
-    /// Asks the server to validate the transaction before those that are due later.
-    pub fn set_deadline(&mut self, id: TxnId, deadline: Time) {
-        self.txns.get_mut(&id).expect("the transaction has not ended").deadline = Some(deadline);
-    }
-
-    /// Makes the commit fail if `key` was written after `mark`. An error shows at the next step.
-    pub fn require_unchanged(&mut self, id: TxnId, key: Blob, mark: Mark) {
-        let is_comparable = self.epoch() == Some(mark.epoch)
-            && self.history.writer_of(mark.position) == mark.writer
-            && mark.position <= self.context.uplink.reached();
-        _ = self.step(id, |txn, context| {
-            Poll::Ready(match is_comparable {
-                true => txn.require_unchanged(context, key, mark.position),
-                false => Err(Error::new(
-                    ErrorKind::Changed,
-                    "the mark is from another history of the database",
-                )),
-            })
-        });
-    }
-
-    /// The error that has ended a transaction, if one has.
-    pub fn failure(&self, id: TxnId) -> Option<&Error> {
-        self.txns[&id].failure.as_ref()
-    }
-
-    /// The age of what a transaction reads.
-    pub fn age_of(&self, now: Time, id: TxnId) -> Option<Duration> {
-        self.txns[&id].age(now, &self.context)
-    }
-
-    /// Says when the caller will [give up](Self::time_out) on the commit. The server does not apply it after that.
-    /// Call it before [`commit`](Self::commit).
-    pub fn set_timeout(&mut self, now: Time, id: TxnId, timeout: Duration) {
-        let expiry = now + timeout.saturating_sub(EXPIRY_MARGIN.min(timeout / 10));
-        self.txns.get_mut(&id).expect("the transaction has not ended").expiry = Some(expiry);
-    }
-
-    /// Commits a transaction. Once this is ready, only [`end`](Self::end) may follow.
-    pub fn commit(&mut self, now: Time, id: TxnId) -> Poll<Result<Committed>> {
-        let point = ready!(self.step(id, |txn, context| txn.commit(now, context)))?;
-        match point {
-            Some(_) => self.stats.committed += 1,
-            None => self.stats.committed_locally += 1,
-        }
-        Poll::Ready(Ok(Committed { version: point.map(|point| point.timestamp.0) }))
-    }
-
-    /// Makes a transaction fail at the next lease that its commit meets. Returns whether it has met one and is on
-    /// its way again, so that one more answer tells its outcome.
-    pub fn stop_waiting(&mut self, id: TxnId) -> bool {
-        self.txns
-            .get_mut(&id)
-            .expect("the transaction has not ended")
-            .stop_waiting(&mut self.context)
-    }
-
-    /// Fails a transaction whose step has just been `Pending`, and has waited too long.
-    pub fn time_out(&mut self, id: TxnId) -> Error {
-        match self.step(id, |txn, context| Poll::Ready(Err::<(), _>(txn.time_out(context)))) {
-            Poll::Ready(Err(error)) => error,
-            _ => unreachable!("the step fails"),
-        }
-    }
-
-    /// Forgets a transaction. If it has not committed, it is aborted.
-    pub fn end(&mut self, now: Time, id: TxnId) {
-        if let Some(txn) = self.txns.remove(&id) {
-            txn.end(now, &mut self.context);
-        }
-    }
-
-    /// Asks the server how far it is, so that later reads see every commit acknowledged before now.
-    pub fn sync(&mut self, now: Time) -> Result<CallId> {
-        txn::check_uplink(&self.context)?;
-        Ok(self.context.uplink.call(now, Request::Sync))
-    }
-
-    /// Whether the server has answered.
-    pub fn poll_sync(&mut self, now: Time, call: CallId) -> Poll<Result<()>> {
-        if let Poll::Ready(outcome) = self.context.uplink.poll(call) {
-            return Poll::Ready(outcome.map(drop));
-        }
-        _ = self.context.fresh_stamp(now)?;
-        Poll::Pending
-    }
-
-    /// Makes later transactions see every commit in the reports so far, sealed or not.
-    pub fn catch_up(&mut self) {
-        self.floor.timestamp = self.floor.timestamp.max(self.context.newest);
-    }
-
-    /// Forgets a sync.
-    pub fn cancel(&mut self, call: CallId) {
-        self.context.uplink.cancel(call);
-    }
-
-    /// The error for a wait outside a transaction that has taken too long.
-    pub fn timed_out(&self) -> Error {
-        Error::new(ErrorKind::Timeout, format!("timed out: {}", self.context.advice()))
-    }
-
-    /// The present moment, which is after the handle's own commits.
-    pub fn mark(&mut self, now: Time) -> Poll<Result<Mark>> {
-        let stamp = ready!(self.context.fresh_stamp(now))?;
-        // A later snapshot must have every write before the mark, or such a write is neither seen nor noticed.
-        self.catch_up();
-        self.floor.position = self.floor.position.max(stamp.position);
-        let (epoch, position) = (self.epoch().unwrap_or_default(), self.floor.position);
-        self.marked = Some(position).filter(|_| position > stamp.position);
-        Poll::Ready(Ok(Mark { epoch, position, writer: self.history.writer_of(position) }))
-    }
-
-    /// A mark may be ahead of the replica. Only the reports up to it tell which timestamps a snapshot must cover,
-    /// since the handle's own last commit may be dated before them.
-    fn approach_mark(&mut self) {
-        let Some(marked) = self.marked else { return };
-        let position = self.context.feed.position();
-        self.catch_up();
-        self.txns.values_mut().for_each(|txn| txn.reach(position, self.floor.timestamp));
-        self.marked = Some(marked).filter(|_| marked > position);
-    }
-
-    /// Whether the server has been heard and every mirror is whole.
-    pub fn poll_ready(&self, now: Time) -> Poll<Result<()>> {
-        ready!(self.context.fresh_stamp(now))?;
-        if self.context.replica.is_loaded() { Poll::Ready(Ok(())) } else { Poll::Pending }
-    }
-
-    /// Starts a watch.
-    pub fn watch(&mut self, prefix: Blob) -> Result<WatchId> {
-        limits::check_key(&prefix).map_err(Error::invalid)?;
-        self.next_id += 1;
-        let from = self.context.newest.max(self.floor.timestamp);
-        self.watchers.insert(WatchId(self.next_id), Watcher::new(prefix, from));
-        Ok(WatchId(self.next_id))
-    }
-
-    /// The next event of a watch.
-    pub fn poll_watch(&mut self, now: Time, id: WatchId) -> Poll<Event> {
-        self.watchers.get_mut(&id).expect("the watch has not ended").poll(now, &mut self.context)
-    }
-
-    /// Ends a watch.
-    pub fn unwatch(&mut self, now: Time, id: WatchId) {
-        if let Some(watcher) = self.watchers.remove(&id) {
-            watcher.end(now, &mut self.context);
-        }
-    }
-
-    /// When the replica or a watch next goes stale if nothing more is heard.
-    pub fn stale_at(&self, now: Time) -> Option<Time> {
-        let watches =
-            self.watchers.values().filter_map(|watcher| watcher.stale_at(now, &self.context));
-        watches.chain(self.context.stale_at(now)).min()
     }
 
     /// The age of the replica; `None` until the server is heard.
@@ -433,11 +197,6 @@ impl Core {
         self.context.replica.describe(&mut stats);
         stats.complete &= self.context.feed.live_stamp().is_some();
         stats
-    }
-
-    /// The counters, for the driver to add to.
-    pub fn counters(&mut self) -> &mut Stats {
-        &mut self.stats
     }
 
     fn epoch(&self) -> Option<u64> {

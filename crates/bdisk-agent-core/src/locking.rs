@@ -58,8 +58,8 @@ impl Locking {
         if granted.is_ready() || is_dated { Poll::Ready(Ok(())) } else { Poll::Pending }
     }
 
-    pub(crate) fn is_waiting(&self) -> bool {
-        self.call.is_some()
+    pub(crate) fn call(&self) -> Option<CallId> {
+        self.call
     }
 
     pub(crate) fn committed(&mut self) {

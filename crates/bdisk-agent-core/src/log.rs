@@ -1,5 +1,7 @@
 //! What the core has to tell people. The driver writes it to the log.
 
+use std::ops::RangeInclusive;
+
 use crate::Core;
 
 /// A driver takes them after every input. One that never does keeps only the first.
@@ -8,6 +10,30 @@ const QUEUED_EVENTS: usize = 16;
 /// Something that an operator may want to know of.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum LogEvent {
+    /// Reports are missing, and later ones wait for their repeats.
+    Gap {
+        /// Their numbers.
+        reports: RangeInclusive<u64>,
+    },
+    /// The replica loads anew.
+    Reloading {
+        /// The last report that it had applied.
+        report: u64,
+    },
+    /// The agent has changed cells.
+    Moved {
+        /// The cell that it left, counted from 0.
+        from: usize,
+        /// The cell that it is in.
+        to: usize,
+    },
+    /// An open uplink has broken.
+    UplinkLost {
+        /// Why.
+        cause: String,
+    },
+    /// The uplink is open again after that.
+    Reconnected,
     /// The server does not have the history up to this report, so the agent starts over.
     Diverged {
         /// The last report that the agent had heard of.

@@ -13,7 +13,7 @@ use bdisk_wire::block::{Header, Lane, Shard, Unpacker};
 
 use crate::clock::ServerClock;
 use crate::runs::Runs;
-use crate::{Config, Core, Interest};
+use crate::{Config, Core, LogEvent};
 
 /// Five heartbeats of the default schedule.
 const SILENCE: Duration = Duration::from_millis(500);
@@ -29,7 +29,7 @@ const BLOCKS_TO_OUTDO_SILENCE: u64 = 3;
 struct CellState {
     runs: Runs,
     clock: ServerClock,
-    /// Its first block of reports in a silence of the agent's own cell, and when that silence began.
+    /// The cell's first block of reports in a silence of the agent's own cell, and when that silence began.
     first_block: Option<(u64, Time)>,
 }
 
@@ -63,37 +63,25 @@ impl Roaming {
 }
 
 impl Core {
-    /// The cell that it listens and talks to.
+    /// The cell that the agent listens and talks to.
     pub fn cell(&self) -> usize {
         self.roaming.cell
     }
 
-    /// Which datagrams of a cell it has a use for; `None` for none at all.
-    pub fn interest_in(&self, now: Time, cell: usize) -> Option<Interest> {
-        if cell == self.cell() {
-            Some(self.interest())
-        } else {
-            self.is_searching(now).then_some(Interest::NONE)
-        }
-    }
-
-    /// Takes an authentic shard that came on a cell's groups.
-    pub fn hear_from(&mut self, now: Time, cell: usize, shard: &Shard) {
-        if cell != self.cell() {
-            if !(self.is_searching(now)
-                && self.does_better(now, cell, shard)
-                && (self.is_failing(now) || self.outdoes_silence(cell, &shard.header)))
-            {
-                return;
-            }
+    /// Moves to the cell that a shard came from, if that shows it to serve better. Returns whether it did.
+    pub(crate) fn move_if_better(&mut self, now: Time, cell: usize, shard: &Shard) -> bool {
+        let is_better = self.is_searching(now)
+            && self.does_better(now, cell, shard)
+            && (self.is_failing(now) || self.outdoes_silence(cell, &shard.header));
+        if is_better {
             self.move_to(now, cell);
             self.roaming.stay_until = now + TRIAL_TIME;
         }
-        self.hear(now, shard);
+        is_better
     }
 
-    /// Whether it listens to the other cells too.
-    pub fn is_searching(&self, now: Time) -> bool {
+    /// Whether the agent listens to the other cells too.
+    pub(crate) fn is_searching(&self, now: Time) -> bool {
         self.roaming.cells.len() > 1
             && now >= self.roaming.stay_until
             && (self.is_silent(now) || self.is_failing(now))
@@ -157,6 +145,7 @@ impl Core {
         cells[left].runs = std::mem::replace(&mut self.runs, cells[cell].runs.clone());
         self.roaming.failures = None;
         self.stats.moves += 1;
+        self.log(LogEvent::Moved { from: left, to: cell });
         self.reset_unpacker();
         self.context.moved_with = self.context.feed.position();
         self.context.uplink.disconnected(None);

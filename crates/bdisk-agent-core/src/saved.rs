@@ -56,7 +56,7 @@ impl Core {
 
     /// Offers mirrors to start from. Nothing is read from them until the server has been heard, since only its
     /// clock tells their age, and until they have caught up with it.
-    pub fn offer(&mut self, saved: Saved) {
+    pub fn handle_saved(&mut self, saved: Saved) {
         self.saved = Some(saved);
     }
 

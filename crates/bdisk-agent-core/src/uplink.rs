@@ -26,15 +26,15 @@ type Pulled = (Page, Option<Dependencies>);
 
 struct Call {
     request: Request,
-    /// When it may be sent; `None` while it is on the current connection.
+    /// When the request may be sent; `None` while it is on the current connection.
     due: Option<Time>,
     /// A connection was lost while it carried this request, so the server may have it.
     in_doubt: bool,
     /// When a commit may no longer be applied, on the agent's clock.
     expiry: Option<Time>,
-    /// The server has told it to wait for a lease.
+    /// The server has told the commit to wait for a lease.
     met_lease: bool,
-    /// It is sent again after that.
+    /// The commit is sent again after meeting a lease.
     waits_for_leases: bool,
 }
 
@@ -119,9 +119,8 @@ impl Uplink {
         self.outcomes.remove(&id).map_or(Poll::Pending, Poll::Ready)
     }
 
-    /// Whether the request with this tag still lacks an outcome.
-    pub(crate) fn awaits(&self, tag: u64) -> bool {
-        self.calls.contains_key(&CallId(tag))
+    pub(crate) fn has_outcome(&self, id: CallId) -> bool {
+        self.outcomes.contains_key(&id)
     }
 
     /// Makes the next lease that a commit meets its end. Returns whether it has met one, and is on its way again.

@@ -121,10 +121,25 @@ impl Watcher {
         }
     }
 
-    /// When what it has delivered becomes stale, unless it delivers more.
+    /// When the seal or what the watch has delivered becomes stale, unless more is heard.
     pub(crate) fn stale_at(&self, now: Time, context: &Context) -> Option<Time> {
-        self.delivered.as_ref()?;
-        context.too_old_at(now, context.clock.age(now, self.current_at))
+        let delivered = self.delivered.as_ref().map(|_| self.current_at);
+        let times = delivered.into_iter().chain(context.feed.stamp().map(sealed_at));
+        times.filter_map(|time| context.too_old_at(now, context.clock.age(now, time))).min()
+    }
+
+    /// Whether the watch is current and has nothing to deliver. If so it notes the time, as a poll would, so that its
+    /// owner can sleep through commits to other keys.
+    pub(crate) fn stay_idle(&mut self, now: Time, context: &Context) -> bool {
+        let Poll::Ready(Ok(stamp)) = context.fresh_stamp(now) else { return false };
+        let is_idle = !self.delivered_stale
+            && self.catch_up.is_none()
+            && context.check_age(context.clock.age(now, sealed_at(&stamp))).is_ok()
+            && self.queue.first(stamp.seal).is_none();
+        if is_idle {
+            self.note_currency(&stamp);
+        }
+        is_idle
     }
 
     pub(crate) fn poll(&mut self, now: Time, context: &mut Context) -> Poll<Event> {
@@ -171,6 +186,11 @@ impl Watcher {
 
     fn advance(&mut self, now: Time, context: &mut Context, stamp: &Stamp) -> Progress {
         let progress = self.next_changes(now, context, stamp);
+        self.note_currency(stamp);
+        progress
+    }
+
+    fn note_currency(&mut self, stamp: &Stamp) {
         // Under load the queue may never be empty, so it counts reaching where the seal once was.
         for (seal, time) in self.goal.take().into_iter().chain([(stamp.seal, sealed_at(stamp))]) {
             if self.catch_up.is_none() && self.queue.first(seal).is_none() {
@@ -179,7 +199,6 @@ impl Watcher {
                 self.goal.get_or_insert((seal, time));
             }
         }
-        progress
     }
 
     fn next_changes(&mut self, now: Time, context: &mut Context, stamp: &Stamp) -> Progress {

@@ -2,9 +2,10 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use bdisk_agent_core::{CallId, Entry, ErrorKind, Mark, Mode, Result, Stats};
+use bdisk_agent_core::{Core, Entry, ErrorKind, Mark, Mode, Result, Stats, Waiter};
 use bdisk_txn::Level;
 
 use crate::backoff::Backoff;
@@ -133,40 +134,29 @@ impl Agent {
     ///
     /// That is also its error while a server whose store has failed cannot tell what became of its last commits.
     pub async fn sync(&self) -> Result<()> {
-        struct Cancel<'a>(&'a Shared, CallId);
+        struct EndOnDrop<'a>(&'a Shared, Waiter);
 
-        impl Drop for Cancel<'_> {
+        impl Drop for EndOnDrop<'_> {
             fn drop(&mut self) {
-                self.0.with(|core| core.cancel(self.1));
+                self.0.end(self.1);
             }
         }
 
-        let shared = &*self.0.shared;
-        let call = Cancel(shared, shared.with(|core| core.sync(now()))?);
-        shared
-            .wait(
-                self.0.timeout,
-                |core, now| core.poll_sync(now, call.1),
-                |core| Err(core.timed_out()),
-            )
-            .await
+        let call = self.0.shared.with(|core| core.handle_sync(now()))?;
+        let _end = EndOnDrop(&self.0.shared, call.into());
+        self.0.wait(call.into(), |core, now| core.poll_sync(now, call)).await
     }
 
     /// Marks the present moment, for [`Transaction::require_unchanged`].
     pub async fn mark(&self) -> Result<Mark> {
-        self.0
-            .shared
-            .wait(self.0.timeout, |core, now| core.mark(now), |core| Err(core.timed_out()))
-            .await
+        self.0.wait(Waiter::Mark, Core::poll_mark).await
     }
 
     /// Waits until the server has been heard and every mirror is loaded. However long a cycle takes, it fails only
     /// if the broadcast is stale.
     pub async fn ready(&self) -> Result<()> {
-        self.0
-            .shared
-            .wait(Duration::MAX, |core, now| core.poll_ready(now), |core| Err(core.timed_out()))
-            .await
+        let expire = |core: &mut Core| Err(core.handle_timeout(Waiter::Ready));
+        self.0.shared.wait(Waiter::Ready, Duration::MAX, Core::poll_ready, expire).await
     }
 
     /// The age of the replica: it has every commit that was acknowledged longer ago than this. `None` until the
@@ -199,6 +189,7 @@ impl Agent {
     pub fn stats(&self) -> Stats {
         let mut stats = self.0.shared.with(|core| core.stats(now()));
         self.0.receiver.describe(&mut stats);
+        stats.uplink_bytes = self.0.shared.uplink_bytes.load(Ordering::Relaxed);
         stats
     }
 }

@@ -34,7 +34,7 @@ pub trait AgentExt {
 impl AgentExt for Agent {
     fn peek<T>(&self, key: &[u8], read: impl FnOnce(Option<&[u8]>) -> T) -> Option<T> {
         let now = now();
-        self.0.shared.with(|core| core.peek(now, key).map(|value| read(value.map(|v| &**v))))
+        self.0.shared.with(|core| core.poll_peek(now, key).map(|value| read(value.map(|v| &**v))))
     }
 
     async fn list_keys(
@@ -47,7 +47,7 @@ impl AgentExt for Agent {
     }
 
     fn catch_up(&self) {
-        self.0.shared.with(Core::catch_up);
+        self.0.shared.with(Core::handle_catch_up);
     }
 
     fn mirrors(&self) -> Vec<Blob> {

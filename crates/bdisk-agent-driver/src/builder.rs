@@ -149,7 +149,7 @@ impl Builder {
         let saved = saved.transpose()?.flatten();
         let stored = saved.as_ref().map(Saved::progress);
         let mut core = Core::new(now(), self.config, bdisk_net::random());
-        saved.into_iter().for_each(|saved| core.offer(saved));
+        saved.into_iter().for_each(|saved| core.handle_saved(saved));
         let shared = Arc::new(Shared::new(core, receiver.waker()));
         receiver.add(&shared, loss);
         let uplink_driver = access

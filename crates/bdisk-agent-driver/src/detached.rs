@@ -9,7 +9,7 @@ use bdisk_wire::Time;
 use crate::agent::Agent;
 use crate::receiver::SharedReceiver;
 use crate::running::Running;
-use crate::shared::{Shared, now};
+use crate::shared::{Shared, now, read_clocks};
 use crate::task::Task;
 use crate::ticket::Ticket;
 
@@ -28,7 +28,10 @@ pub fn detached(ticket: Ticket, config: Config) -> Agent {
     }))
 }
 
-/// Gives the core of an agent an input, and wakes whoever waits for one.
+/// Gives the core of an agent an input, and wakes whom that concerns.
 pub fn feed(agent: &Agent, input: impl FnOnce(&mut Core, Time)) {
-    agent.0.shared.input(input);
+    agent.0.shared.with(|core| {
+        let now = read_clocks(core);
+        input(core, now);
+    });
 }

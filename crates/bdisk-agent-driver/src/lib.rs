@@ -10,6 +10,7 @@ mod builder;
 mod connection;
 mod detached;
 mod error;
+mod log;
 mod page_tap;
 mod receiver;
 mod replica_file;

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use bdisk_agent_core::{Interest, Result, Stats};
+use bdisk_agent_core::{Interest, Result, Stats, Unopened};
 use bdisk_net::{BroadcastKey, Interface, Receiver, ReceiverStats};
 use bdisk_wire::Time;
 use bdisk_wire::block::{Dropped, Header, Shard, Verifier};
@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::error::from_net;
-use crate::shared::{LONGEST_SLEEP, Shared, now};
+use crate::shared::{LONGEST_SLEEP, Shared, now, read_clocks};
 use crate::task::Task;
 use crate::ticket::Ticket;
 
@@ -111,47 +111,40 @@ impl SharedReceiver {
 #[derive(Default)]
 struct Batch {
     shards: Vec<Shard>,
-    skipped: u64,
-    dropped: Vec<Dropped>,
-    undecryptable: Option<Header>,
+    unopened: Unopened,
 }
 
 impl Batch {
     fn add(&mut self, datagram: &[u8], verifier: &mut Verifier, interest: Interest) {
         match verifier.peek(datagram) {
-            Err(reason) => self.dropped.push(reason),
-            Ok(header) if !interest.covers(&header) => self.skipped += 1,
+            Err(reason) => self.unopened.dropped.push(reason),
+            Ok(header) if !interest.covers(&header) => self.unopened.skipped += 1,
             Ok(header) => match verifier.open(datagram) {
                 Ok(shard) => self.shards.push(shard),
                 Err(reason) => {
-                    self.dropped.push(reason);
-                    self.undecryptable =
-                        (reason == Dropped::NoKey).then_some(header).or(self.undecryptable);
+                    self.unopened.dropped.push(reason);
+                    self.unopened.undecryptable = (reason == Dropped::NoKey)
+                        .then_some(header)
+                        .or(self.unopened.undecryptable);
                 }
             },
         }
     }
 
     fn deliver(&self, cell: usize, listener: &Listener, shared: &Shared) {
-        if self.skipped > 0 || !self.dropped.is_empty() {
-            shared.with(|core| {
-                core.counters().skipped += self.skipped;
-                self.dropped.iter().for_each(|&reason| core.count_drop(reason));
-            });
-        }
-        if self.shards.is_empty() && self.undecryptable.is_none() {
+        let Self { shards, unopened } = self;
+        if shards.is_empty() && unopened.skipped == 0 && unopened.dropped.is_empty() {
             return;
         }
         let mut loss = listener.loss.as_ref().map(Mutex::lock);
-        shared.input(|core, now| {
-            for shard in &self.shards {
+        shared.with(|core| {
+            let now = read_clocks(core);
+            for shard in shards {
                 if !loss.as_mut().is_some_and(|is_lost| is_lost(&shard.header)) {
-                    core.hear_from(now, cell, shard);
+                    core.handle_shard(now, cell, shard);
                 }
             }
-            if let Some(header) = self.undecryptable.filter(|_| core.cell() == cell) {
-                core.hear_undecryptable(now, &header);
-            }
+            core.handle_unopened(now, cell, unopened);
         });
     }
 }
@@ -171,7 +164,7 @@ fn interest(cell: usize, agents: &[(Arc<Listener>, Arc<Shared>)]) -> Interest {
     let now = now();
     agents
         .iter()
-        .filter_map(|(_, shared)| shared.with(|core| core.interest_in(now, cell)))
+        .filter_map(|(_, shared)| shared.with(|core| core.interest(now, cell)))
         .fold(Interest::NONE, Interest::or)
 }
 
@@ -193,10 +186,10 @@ async fn follow_agents(
         tokio::time::sleep(SURVEY_INTERVAL).await;
         let mut wanted = BTreeSet::new();
         for (_, shared) in inner.agents() {
-            match shared.with(|core| (core.is_searching(now()), core.cell())) {
-                (true, _) => wanted.extend(0..cells.len()),
-                (false, cell) => _ = wanted.insert(cell),
-            }
+            shared.with(|core| {
+                let now = now();
+                wanted.extend((0..cells.len()).filter(|&cell| core.interest(now, cell).is_some()));
+            });
         }
         tasks.retain(|cell, _| wanted.contains(cell));
         for cell in wanted {

@@ -10,7 +10,7 @@ use bdisk_wire::file::{Format, Unreadable};
 
 use crate::shared::Shared;
 
-/// It holds the server's public key and the mirrors.
+/// The file holds the server's public key and the mirrors.
 const FORMAT: Format = Format { magic: b"bdisk replica\n", version: 1 };
 /// Well within the time for which the server repeats a report.
 const INTERVAL: Duration = Duration::from_millis(500);

@@ -1,14 +1,18 @@
 //! The core behind its lock, as the tasks and the callers of one agent share it.
 
+use std::collections::BTreeMap;
+use std::ops::ControlFlow;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::task::Poll;
 use std::time::Duration;
 
-use bdisk_agent_core::{Core, LogEvent};
-use bdisk_text::units::format_duration;
+use bdisk_agent_core::{Core, Waiter, Wake};
 use bdisk_wire::Time;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
+
+use crate::log::log;
 
 /// Tokio's timers stop while the host sleeps and the core's clock does not, so no wait is longer than this.
 pub(crate) const LONGEST_SLEEP: Duration = Duration::from_secs(1);
@@ -17,109 +21,106 @@ pub(crate) fn now() -> Time {
     Time(bdisk_net::now_micros())
 }
 
+/// Tells the core what the wall clock shows, for an input that bears the server's time. Returns the present.
+pub(crate) fn read_clocks(core: &mut Core) -> Time {
+    let now = now();
+    core.handle_wall_clock(now, Time(bdisk_net::wall_micros()));
+    now
+}
+
+struct State {
+    core: Core,
+    /// The callers that sleep, until the core wakes them or they end.
+    sleepers: BTreeMap<Waiter, Arc<Notify>>,
+}
+
 /// One agent's core, and the ways to wake those who work on it.
 pub(crate) struct Shared {
-    core: Mutex<Core>,
-    /// The core had an input.
-    progress: Notify,
-    /// The core has something for the uplink.
+    state: Mutex<State>,
+    /// For [`Wake::Uplink`].
     pub(crate) uplink_driver: Notify,
-    /// The core has moved to another cell.
+    /// For [`Wake::Moved`].
     pub(crate) moved: Notify,
-    /// The core wants pages.
+    /// For [`Wake::Receiver`].
     receiver: Arc<Notify>,
+    /// The bytes of all requests sent.
+    pub(crate) uplink_bytes: AtomicU64,
 }
 
 impl Shared {
     pub(crate) fn new(core: Core, receiver: Arc<Notify>) -> Self {
         Self {
-            core: Mutex::new(core),
-            progress: Notify::new(),
+            state: Mutex::new(State { core, sleepers: BTreeMap::new() }),
             uplink_driver: Notify::new(),
             moved: Notify::new(),
             receiver,
+            uplink_bytes: AtomicU64::new(0),
         }
     }
 
-    /// Works on the core in a way that needs neither task.
-    pub(crate) fn with<T>(&self, work: impl FnOnce(&mut Core) -> T) -> T {
-        work(&mut self.core.lock())
+    /// Calls the core, and then wakes whom that concerns.
+    pub(crate) fn with<T>(&self, call: impl FnOnce(&mut Core) -> T) -> T {
+        self.with_state(|state| call(&mut state.core))
     }
 
-    /// Works on the core in a way that may leave something to send.
-    pub(crate) fn act(&self, work: impl FnOnce(&mut Core)) {
-        let mut core = self.core.lock();
-        let before = core.uplink_deadline();
-        work(&mut core);
-        if core.uplink_deadline() != before {
-            self.uplink_driver.notify_one();
+    fn with_state<T>(&self, call: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.state.lock();
+        let result = call(&mut state);
+        let mut woken = Vec::new();
+        while let Some(wake) = state.core.poll_wake() {
+            match wake {
+                Wake::Waiter(waiter) => woken.extend(state.sleepers.remove(&waiter)),
+                Wake::Uplink => self.uplink_driver.notify_one(),
+                Wake::Moved => self.moved.notify_one(),
+                Wake::Receiver => self.receiver.notify_one(),
+            }
         }
+        std::iter::from_fn(|| state.core.poll_log()).for_each(log);
+        // The first thing that a woken caller does is to take the lock.
+        drop(state);
+        woken.iter().for_each(|sleeper| sleeper.notify_waiters());
+        result
     }
 
-    /// Gives the core an input, and wakes whoever waits for one.
-    pub(crate) fn input(&self, input: impl FnOnce(&mut Core, Time)) {
-        let mut core = self.core.lock();
-        let before = (core.is_connected(), core.uplink_deadline());
-        let (now, cell) = (now(), core.cell());
-        core.set_wall_clock(now, Time(bdisk_net::wall_micros()));
-        input(&mut core, now);
-        std::iter::from_fn(|| core.poll_log()).for_each(log);
-        if core.cell() != cell {
-            self.moved.notify_one();
-        }
-        if before != (core.is_connected(), core.uplink_deadline()) || core.wants_uplink(now) {
-            self.uplink_driver.notify_one();
-        }
-        drop(core);
-        self.progress.notify_waiters();
-    }
-
-    /// Repeats `step` after every input until it is ready. Past `timeout`, the answer is that of `expire`.
+    /// Repeats `poll` whenever `waiter` is woken, until it is ready. Past `timeout`, the answer is that of `expire`.
     pub(crate) async fn wait<T>(
         &self,
+        waiter: Waiter,
         timeout: Duration,
-        mut step: impl FnMut(&mut Core, Time) -> Poll<T>,
-        expire: impl FnOnce(&mut Core) -> T,
+        mut poll: impl FnMut(&mut Core, Time) -> Poll<T>,
+        mut expire: impl FnMut(&mut Core) -> T,
     ) -> T {
-        let mut deadline = None;
+        let mut expires_at = None;
         loop {
-            let (progress, sleep) = {
-                let mut core = self.core.lock();
+            let sleep = self.with_state(|State { core, sleepers }| {
                 let now = now();
-                if let Poll::Ready(answer) = step(&mut core, now) {
-                    return answer;
+                if let Poll::Ready(answer) = poll(core, now) {
+                    return ControlFlow::Break(answer);
                 }
-                let deadline = *deadline.get_or_insert(now + timeout);
-                if now >= deadline {
-                    return expire(&mut core);
-                }
-                if core.uplink_deadline().is_some() {
-                    self.uplink_driver.notify_one();
-                }
-                if core.interest().pages {
-                    self.receiver.notify_one();
+                let expires_at = *expires_at.get_or_insert(now + timeout);
+                if now >= expires_at {
+                    return ControlFlow::Break(expire(core));
                 }
                 let wake_at =
-                    core.stale_at(now).map_or(deadline, |stale_at| stale_at.min(deadline));
-                // Made under the lock, so that no input falls between the step and the wait.
-                (self.progress.notified(), wake_at.since(now).min(LONGEST_SLEEP))
-            };
-            _ = tokio::time::timeout(sleep, progress).await;
+                    core.deadline(now, waiter).map_or(expires_at, |at| at.min(expires_at));
+                // Made under the lock, so that no wake falls between the poll and the sleep.
+                let woken = sleepers.entry(waiter).or_default().clone().notified_owned();
+                ControlFlow::Continue((wake_at.since(now).min(LONGEST_SLEEP), woken))
+            });
+            match sleep {
+                ControlFlow::Break(answer) => return answer,
+                ControlFlow::Continue((longest, woken)) => {
+                    _ = tokio::time::timeout(longest, woken).await
+                }
+            }
         }
     }
-}
 
-fn log(event: LogEvent) {
-    match event {
-        LogEvent::Diverged { report } => tracing::warn!(
-            "the server does not continue the history that was heard up to report {report}, as after \
-             a copied data directory or a failover that lost commits; loading the copy anew"
-        ),
-        LogEvent::ClocksDisagree { micros } => tracing::warn!(
-            "the broadcast's signed time is {} {} this host's clock; either a clock is wrong, or the \
-             broadcast is delayed and the copy is older than it says",
-            format_duration(Duration::from_micros(micros.unsigned_abs())),
-            if micros > 0 { "behind" } else { "ahead of" }
-        ),
+    /// Ends a transaction, a sync or a watch.
+    pub(crate) fn end(&self, waiter: Waiter) {
+        self.with_state(|State { core, sleepers }| {
+            core.handle_end(now(), waiter);
+            sleepers.remove(&waiter);
+        });
     }
 }

@@ -30,20 +30,20 @@ pub struct Transaction {
 
 impl Transaction {
     pub(crate) fn new(agent: Arc<Running>, mode: Mode) -> Self {
-        Self { id: agent.shared.with(|core| core.begin(mode)), agent }
+        Self { id: agent.shared.with(|core| core.handle_begin(mode)), agent }
     }
 
     /// Reads one key.
     pub async fn get(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Entry>> {
         let key = Span::Key(key.as_ref().into());
-        self.wait(|core, now| core.get(now, self.id, &key)).await
+        self.wait(|core, now| core.poll_get(now, self.id, &key)).await
     }
 
     /// Reads the keys that start with `prefix`, in order. Keys that are absent count as read too: there are no
     /// phantoms.
     pub async fn scan(&mut self, prefix: impl AsRef<[u8]>) -> Result<Vec<Entry>> {
         let prefix = Span::Prefix(prefix.as_ref().into());
-        self.wait(|core, now| core.read(now, self.id, &prefix)).await
+        self.wait(|core, now| core.poll_read(now, self.id, &prefix)).await
     }
 
     pub(crate) async fn list(
@@ -55,7 +55,7 @@ impl Transaction {
         let (prefix, mut from) = (Span::Prefix(prefix.into()), Blob::from(from));
         loop {
             let keys = self
-                .wait(|core, now| core.list(now, self.id, &prefix, &from, KEYS_PER_LOCK))
+                .wait(|core, now| core.poll_list(now, self.id, &prefix, &from, KEYS_PER_LOCK))
                 .await?;
             if !keys.iter().all(&mut visit) || keys.len() < KEYS_PER_LOCK {
                 return self.commit().await.map(drop);
@@ -77,7 +77,7 @@ impl Transaction {
 
     pub(crate) fn write(&mut self, key: &[u8], value: Option<&[u8]>) {
         let (key, value) = (key.into(), value.map(Into::into));
-        self.agent.shared.act(|core| core.write(self.id, key, value));
+        self.agent.shared.with(|core| core.handle_write(self.id, key, value));
     }
 
     /// Makes the commit fail as [`Changed`](bdisk_agent_core::ErrorKind::Changed) if anyone has written `key` since `mark`.
@@ -85,7 +85,9 @@ impl Transaction {
     /// An ordinary read is more lenient: the commit may be dated before the write. The server decides this, so the
     /// transaction is sent even if it writes nothing.
     pub fn require_unchanged(&mut self, key: impl AsRef<[u8]>, mark: Mark) {
-        self.agent.shared.with(|core| core.require_unchanged(self.id, key.as_ref().into(), mark));
+        self.agent
+            .shared
+            .with(|core| core.handle_require_unchanged(self.id, key.as_ref().into(), mark));
     }
 
     /// Says when the commit is due. A server that has commits waiting validates the earliest deadline first.
@@ -93,13 +95,13 @@ impl Transaction {
     /// The deadline is soft: a transaction that has missed it still commits. The agent's timeout ends a wait.
     pub fn set_deadline(&mut self, deadline: Instant) {
         let deadline = now() + deadline.saturating_duration_since(Instant::now());
-        self.agent.shared.with(|core| core.set_deadline(self.id, deadline));
+        self.agent.shared.with(|core| core.handle_deadline(self.id, deadline));
     }
 
     /// Makes the commit fail at once, as a [`Timeout`](bdisk_agent_core::ErrorKind::Timeout), where it would wait for the lease of an
     /// offline transaction.
     pub fn fail_if_leased(&mut self) {
-        self.agent.shared.with(|core| core.stop_waiting(self.id));
+        self.agent.shared.with(|core| core.handle_fail_if_leased(self.id));
     }
 
     /// The error that has ended the transaction, if one has. It tells at once whether a write was taken.
@@ -121,25 +123,30 @@ impl Transaction {
     /// ready, the commit may still be applied until then.
     pub async fn commit(self) -> Result<Committed> {
         let (Running { shared, timeout, .. }, id) = (&*self.agent, self.id);
-        shared.with(|core| core.set_timeout(now(), id, *timeout));
-        let expire = |core: &mut Core| (!core.stop_waiting(id)).then(|| Err(core.time_out(id)));
-        if let Some(outcome) =
-            shared.wait(*timeout, |core, now| core.commit(now, id).map(Some), expire).await
+        shared.with(|core| core.handle_expiry(now(), id, *timeout));
+        let expire = |core: &mut Core| {
+            (!core.handle_fail_if_leased(id)).then(|| Err(core.handle_timeout(id)))
+        };
+        if let Some(outcome) = shared
+            .wait(id.into(), *timeout, |core, now| core.poll_commit(now, id).map(Some), expire)
+            .await
         {
             return outcome;
         }
-        let expire = |core: &mut Core| Err(core.time_out(id));
-        shared.wait(LAST_ANSWER_TIME, |core, now| core.commit(now, id), expire).await
+        let expire = |core: &mut Core| Err(core.handle_timeout(id));
+        shared
+            .wait(id.into(), LAST_ANSWER_TIME, |core, now| core.poll_commit(now, id), expire)
+            .await
     }
 
-    async fn wait<T>(&self, step: impl FnMut(&mut Core, Time) -> Poll<Result<T>>) -> Result<T> {
-        self.agent.shared.wait(self.agent.timeout, step, |core| Err(core.time_out(self.id))).await
+    async fn wait<T>(&self, poll: impl FnMut(&mut Core, Time) -> Poll<Result<T>>) -> Result<T> {
+        self.agent.wait(self.id.into(), poll).await
     }
 }
 
 impl Drop for Transaction {
     fn drop(&mut self) {
-        self.agent.shared.act(|core| core.end(now(), self.id));
+        self.agent.shared.end(self.id.into());
     }
 }
 

@@ -1,10 +1,11 @@
-//! The task that keeps an uplink open for as long as the core has a use for it.
+//! The uplink driver: the task that keeps an uplink open for as long as the core has a use for it.
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use bdisk_agent_core::{ErrorKind, Result, refused};
+use bdisk_agent_core::{Result, refused};
 use bdisk_net::{BroadcastKey, Secret, UplinkAccess, frame};
 use bdisk_wire::Time;
 use bdisk_wire::uplink::{Reply, Tagged};
@@ -13,7 +14,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use crate::backoff::Backoff;
 use crate::connection::{Connection, broken, receive, send};
 use crate::receiver::SharedReceiver;
-use crate::shared::{LONGEST_SLEEP, Shared, now};
+use crate::shared::{LONGEST_SLEEP, Shared, now, read_clocks};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
@@ -37,10 +38,10 @@ pub(crate) async fn drive_uplink(
             () = leaves(&shared, cell) => continue,
         };
         if let Err(error) = result {
-            shared.input(|core, now| match error.kind() {
-                _ if core.cell() != cell => {}
-                ErrorKind::Denied => core.denied(now, &error),
-                _ => core.disconnected(now, error.to_string()),
+            shared.with(|core| {
+                if core.cell() == cell {
+                    core.handle_disconnect(now(), &error);
+                }
             });
         }
         if now().since(started) > LONGEST_PAUSE {
@@ -79,9 +80,10 @@ async fn session(
     let Connection { stream, welcome } = Box::pin(Connection::to(access)).await?;
     receiver
         .add_key(&BroadcastKey { generation: welcome.key_generation, secret: Secret(welcome.key) });
-    shared.input(|core, now| {
+    shared.with(|core| {
+        let now = read_clocks(core);
         if core.cell() == cell {
-            core.connected(now, asked_at, &welcome);
+            core.handle_welcome(now, asked_at, &welcome);
         }
     });
     let (reader, writer) = tokio::io::split(stream);
@@ -97,10 +99,10 @@ async fn read_replies(shared: &Shared, mut reader: impl AsyncRead + Unpin) -> Re
     loop {
         match receive::<Tagged<Reply>>(&mut reader).await.map_err(broken)? {
             Tagged { tag: 0, body: Reply::Refused(refusal) } => return Err(refused(refusal)),
-            reply if shared.with(|core| core.awaits(reply.tag)) => {
-                shared.input(|core, now| core.reply(now, reply))
-            }
-            reply => shared.act(|core| core.reply(now(), reply)),
+            reply => shared.with(|core| {
+                let now = read_clocks(core);
+                core.handle_reply(now, reply);
+            }),
         }
     }
 }
@@ -118,7 +120,7 @@ async fn write_requests(shared: &Shared, mut writer: impl AsyncWrite + Unpin) ->
             // Tasks that one report woke are about to commit too, and can share the write and the sync.
             tokio::task::yield_now().await;
         } else {
-            shared.with(|core| core.counters().uplink_bytes += frames.len() as u64);
+            shared.uplink_bytes.fetch_add(frames.len() as u64, Ordering::Relaxed);
             send(&mut writer, &frames).await.map_err(broken)?;
         }
     }

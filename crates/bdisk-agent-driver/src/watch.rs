@@ -4,10 +4,9 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bdisk_agent_core::{Event, Result, WatchId};
+use bdisk_agent_core::{Core, Event, Result, WatchId};
 
 use crate::running::Running;
-use crate::shared::now;
 
 /// The changes under a prefix, as whole transactions in serial order.
 ///
@@ -20,7 +19,7 @@ pub struct Watch {
 
 impl Watch {
     pub(crate) fn new(agent: Arc<Running>, prefix: &[u8]) -> Result<Self> {
-        Ok(Self { id: agent.shared.with(|core| core.watch(prefix.into()))?, agent })
+        Ok(Self { id: agent.shared.with(|core| core.handle_watch(prefix.into()))?, agent })
     }
 
     /// Waits for the next event. A watch outlives silence, restarts and restores, so it never ends or fails.
@@ -28,16 +27,14 @@ impl Watch {
     /// Dropping the future loses no event.
     pub async fn next(&mut self) -> Event {
         let never = |_: &mut _| unreachable!("the wait has no end");
-        self.agent
-            .shared
-            .wait(Duration::MAX, |core, now| core.poll_watch(now, self.id), never)
-            .await
+        let poll = |core: &mut Core, now| core.poll_watch(now, self.id);
+        self.agent.shared.wait(self.id.into(), Duration::MAX, poll, never).await
     }
 }
 
 impl Drop for Watch {
     fn drop(&mut self) {
-        self.agent.shared.with(|core| core.unwatch(now(), self.id));
+        self.agent.shared.end(self.id.into());
     }
 }
 

@@ -58,7 +58,7 @@ pub(crate) enum Control {
 pub(crate) enum Action {
     Read(Op),
     Write(Op),
-    /// It needs no data.
+    /// The command needs no data.
     Plain(Op),
     Control(Control),
 }

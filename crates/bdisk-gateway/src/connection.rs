@@ -89,7 +89,7 @@ impl<R: AsyncRead + Unpin, W: AsyncWrite + Unpin> Connection<R, W> {
 
     /// Writes, reads or collects notifications, whichever can be done first.
     ///
-    /// It reads even while it cannot write: a client may send all of a long pipeline before it reads any reply.
+    /// The connection reads even while it cannot write: a client may send all of a long pipeline before it reads any reply.
     async fn transfer(&mut self) -> io::Result<()> {
         let unwritten = &self.session.out.bytes[self.written..];
         let mailbox = self.session.mailbox();

@@ -75,7 +75,7 @@ pub(crate) mod unix {
 
     use tokio::net::{UnixListener, UnixStream, unix};
 
-    /// Its file goes when it does.
+    /// A Unix socket, whose file is removed when it is dropped.
     pub(crate) struct Socket {
         listener: UnixListener,
         path: PathBuf,

@@ -13,17 +13,17 @@ use crate::LeaseMode;
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum State {
-    /// It takes further steps.
+    /// The transaction takes further steps.
     Open,
-    /// It is committed here, and waits for the server.
+    /// The transaction is committed here, and waits for the server.
     Tentative,
-    /// It is durable at the server.
+    /// The transaction is durable at the server.
     Committed,
     /// A step failed or its criterion did. Nothing was written.
     Refused,
     /// You gave it up, or it read the writes of one that did not commit. Nothing was written.
     Aborted,
-    /// It was sent, and the server no longer knows its answer. Read its keys to find out.
+    /// The transaction was sent, and the server no longer knows its answer. Read its keys to find out.
     Unknown,
 }
 

@@ -15,9 +15,9 @@ const BUSY_PAUSE: Duration = Duration::from_millis(100);
 
 /// Why a request has no answer.
 pub(crate) enum Unanswered {
-    /// The server said that it did not carry it out.
+    /// The server said that it did not carry the request out.
     TurnedDown(Error),
-    /// It may have.
+    /// The server may have carried the request out.
     CutOff(Error),
 }
 

@@ -9,11 +9,11 @@ use crate::Datagram;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Refused {
-    /// They belong to another database.
+    /// Datagrams that belong to another database.
     pub foreign: u64,
-    /// They are not as the server signed them.
+    /// Datagrams that are not as the server signed them.
     pub forged: u64,
-    /// They are encrypted with a key that is not at hand.
+    /// Datagrams that are encrypted with a key that is not at hand.
     pub no_key: u64,
 }
 

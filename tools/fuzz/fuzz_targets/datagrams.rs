@@ -17,26 +17,26 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let mut now = Time(0);
     let mut agent = Core::new(now, config, [2; 32]);
     let mut verifier = Verifier::new(*PUBLIC_KEY);
-    let watch = agent.watch("".into()).unwrap();
-    let mut txn = agent.begin(Mode::Update);
+    let watch = agent.handle_watch("".into()).unwrap();
+    let mut txn = agent.handle_begin(Mode::Update);
 
     while let Some(step) = input.step(12) {
         let epoch = agent.stats(now).epoch;
         match step {
-            0..4 => agent.hear(now, &verifier.open(&input.signed_datagram(&run)).unwrap()),
-            4 => _ = verifier.open(input.bytes()).map(|shard| agent.hear(now, &shard)),
+            0..4 => agent.handle_shard(now, 0, &verifier.open(&input.signed_datagram(&run)).unwrap()),
+            4 => _ = verifier.open(input.bytes()).map(|shard| agent.handle_shard(now, 0, &shard)),
             5 => now = now + Duration::from_millis(10 * u64::from(input.byte())),
-            6 => _ = agent.read(now, txn, &Span::Key(input.bytes().into())),
-            7 => _ = agent.read(now, txn, &Span::Prefix(input.bytes().into())),
-            8 => agent.write(txn, input.bytes().into(), None),
+            6 => _ = agent.poll_read(now, txn, &Span::Key(input.bytes().into())),
+            7 => _ = agent.poll_read(now, txn, &Span::Prefix(input.bytes().into())),
+            8 => agent.handle_write(txn, input.bytes().into(), None),
             9 => {
-                _ = agent.commit(now, txn);
+                _ = agent.poll_commit(now, txn);
                 while agent.poll_request(now).is_some() {}
-                agent.end(now, txn);
-                txn = agent.begin([Mode::Update, Mode::Snapshot][usize::from(input.byte() % 2)]);
+                agent.handle_end(now, txn);
+                txn = agent.handle_begin([Mode::Update, Mode::Snapshot][usize::from(input.byte() % 2)]);
             }
-            10 => _ = decode(input.bytes()).map(|welcome| agent.connected(now, now, &welcome)),
-            _ => _ = decode(input.bytes()).map(|reply| agent.reply(now, reply)),
+            10 => _ = decode(input.bytes()).map(|welcome| agent.handle_welcome(now, now, &welcome)),
+            _ => _ = decode(input.bytes()).map(|reply| agent.handle_reply(now, reply)),
         }
         assert!(agent.stats(now).epoch >= epoch);
         while agent.poll_watch(now, watch).is_ready() || agent.poll_request(now).is_some() {}

@@ -90,18 +90,18 @@ async fn carry_messages(agent: &Agent, server: &mut Server) {
         tokio::task::yield_now().await;
         feed(agent, |core, now| {
             if !core.is_connected() {
-                core.connected(now, now, &server.core.welcome(server.now));
+                core.handle_welcome(now, now, &server.core.welcome(server.now));
             }
             while let Some(Tagged { tag, body }) = core.poll_request(now) {
                 server.request(tag, body);
             }
             for _ in 0..2 {
                 while let Some(reply) = server.poll_reply() {
-                    core.reply(now, reply);
+                    core.handle_reply(now, reply);
                 }
                 server.finish_storing();
             }
-            server.pass(ROUND, |shard| core.hear(now, &shard));
+            server.pass(ROUND, |shard| core.handle_shard(now, 0, &shard));
         });
     }
 }

@@ -9,7 +9,7 @@ use super::view::{Need, View};
 
 /// A mirror that pages have not covered yet.
 ///
-/// It applies every report after `since`, covered or not. So any page as of `since` or later can be merged: a key
+/// A mirror applies every report after `since`, covered or not. So any page as of `since` or later can be merged: a key
 /// that is here already is at least as new, and one that is not has not changed since the page.
 struct Loading {
     since: Position,

@@ -38,6 +38,7 @@ pub(crate) struct Replica {
     mirrors: Vec<Mirror>,
     temporary: BTreeMap<Blob, TemporaryMirror>,
     cache: Cache,
+    changes: u64,
 }
 
 impl Replica {
@@ -48,7 +49,13 @@ impl Replica {
             mirrors: prefixes.into_iter().map(|prefix| Mirror::new(prefix, Position(0))).collect(),
             temporary: BTreeMap::new(),
             cache: Cache::new(cache_bytes),
+            changes: 0,
         }
+    }
+
+    /// A number that grows whenever the data may have changed.
+    pub(crate) fn changes(&self) -> u64 {
+        self.changes
     }
 
     fn mirror_of(&self, span: &Span) -> Option<&Mirror> {
@@ -127,12 +134,14 @@ impl Replica {
 
     /// Forgets all data, and follows the reports after `position`.
     pub(crate) fn restart(&mut self, position: Position) {
+        self.changes += 1;
         self.all_mirrors_mut().for_each(|mirror| mirror.restart(position));
         self.cache.restart(position);
     }
 
     /// No snapshot before `floor` is in use, or will be.
     pub(crate) fn commit(&mut self, commit: &Committed, floor: Timestamp) {
+        self.changes += 1;
         for write in &commit.writes {
             self.all_mirrors_mut().for_each(|mirror| mirror.write(write, commit.timestamp, floor));
             self.cache.write(write, commit.timestamp);
@@ -140,6 +149,7 @@ impl Replica {
     }
 
     pub(crate) fn page(&mut self, page: &Page) {
+        self.changes += 1;
         self.all_mirrors_mut().for_each(|mirror| mirror.page(page));
         self.cache.page(page);
     }
@@ -156,6 +166,7 @@ impl Replica {
     }
 
     pub(crate) fn value(&mut self, value: &Value) {
+        self.changes += 1;
         self.all_mirrors_mut().for_each(|mirror| mirror.value(value));
         self.cache.value(value);
     }

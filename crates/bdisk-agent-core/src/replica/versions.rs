@@ -27,7 +27,7 @@ impl Version {
     }
 }
 
-/// It does not know which keys it ought to have; its owner does.
+/// The versions of some keys. Only the mirror or cache that owns them knows which keys ought to be here.
 #[derive(Default)]
 pub(super) struct Versions {
     latest: KeyMap<Version>,

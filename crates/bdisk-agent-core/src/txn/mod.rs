@@ -16,7 +16,7 @@ use bdisk_wire::{Blob, Position, Span, Time, Timestamp, limits};
 use self::snapshot::Snapshot;
 use crate::context::{Context, Fetch};
 use crate::locking::Locking;
-use crate::uplink::{CallId, unknown};
+use crate::uplink::{CallId, Uplink, unknown};
 use crate::{Entry, Error, ErrorKind, Result};
 
 /// How many of the prefixes that a transaction has scanned outside the mirrors stay loaded until it ends.
@@ -138,6 +138,14 @@ impl Txn {
 
     pub(crate) fn is_submitted(&self) -> bool {
         self.call.is_some()
+    }
+
+    /// Whether the server has answered the request that the transaction waits for.
+    pub(crate) fn has_answer(&self, uplink: &Uplink) -> bool {
+        let pull = self.fetch.as_ref().and_then(Fetch::pull);
+        let awaited =
+            if self.is_submitted() { [self.call, None] } else { [pull, self.locking.call()] };
+        awaited.into_iter().flatten().any(|call| uplink.has_outcome(call))
     }
 
     pub(crate) fn age(&self, now: Time, context: &Context) -> Option<Duration> {
@@ -323,7 +331,7 @@ impl Txn {
     pub(crate) fn time_out(&mut self, context: &mut Context) -> Error {
         let cause = match (self.call, context.uplink.last_error()) {
             (Some(_), last_error) => last_error.unwrap_or("the server did not answer").into(),
-            (None, last_error) if self.locking.is_waiting() => {
+            (None, last_error) if self.locking.call().is_some() => {
                 last_error.unwrap_or("the server did not grant its lock").into()
             }
             (None, _) if context.feed.live_stamp().is_none() || context.feed.gap().is_some() => {

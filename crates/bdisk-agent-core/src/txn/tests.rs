@@ -8,7 +8,7 @@ use bdisk_wire::air::{Committed, Content, Message, Page, Report, Stamp, Value, W
 use bdisk_wire::{KeyRange, Position, Span, Time, Timestamp};
 
 use super::Mode;
-use crate::{Config, Core, TxnId};
+use crate::{Config, Core, Event, TxnId, Waiter, Wake};
 use crate::{ErrorKind, Result};
 
 const LATEST: Mode = Mode::Latest(Level::Serializable);
@@ -38,6 +38,7 @@ impl Air {
 
     fn hear(&mut self, message: Message) {
         self.core.context.clock.observe(self.now, self.now);
+        self.core.wakes.note_input(self.now);
         self.core.take(message);
         self.core.advance(self.now);
     }
@@ -76,7 +77,7 @@ impl Air {
     }
 
     fn read(&mut self, txn: TxnId, span: &Span) -> Poll<Result<Vec<(u64, Duration)>>> {
-        self.core.read(self.now, txn, span).map_ok(|entries| {
+        self.core.poll_read(self.now, txn, span).map_ok(|entries| {
             entries
                 .iter()
                 .map(|entry| (entry.text().unwrap().parse().unwrap(), entry.age()))
@@ -86,17 +87,17 @@ impl Air {
 
     /// A transaction that waits for the value of commit 2, which commits 3 and 4 have overwritten since.
     fn overtake(&mut self, mode: Mode, span: &Span) -> TxnId {
-        let loader = self.core.begin(LATEST);
+        let loader = self.core.handle_begin(LATEST);
         _ = self.read(loader, span);
         self.commit("doc", Content::Value("1".into()));
         self.empty_page(Span::Prefix("".into()).range());
         self.overwrite();
-        let txn = self.core.begin(mode);
+        let txn = self.core.handle_begin(mode);
         for _ in 0..2 {
             assert!(self.read(txn, span).is_pending());
             self.overwrite();
         }
-        self.core.end(self.now, loader);
+        self.core.handle_end(self.now, loader);
         txn
     }
 }
@@ -122,7 +123,7 @@ fn a_value_that_reports_have_overtaken_is_read_with_its_true_age() {
                 let [(value, age)] = ready(air.read(txn, &span)).unwrap()[..] else { panic!() };
                 assert_eq!(value, 2);
                 assert!((2 * STEP..3 * STEP).contains(&age), "{age:?}");
-                ready(air.core.commit(air.now, txn)).unwrap();
+                ready(air.core.poll_commit(air.now, txn)).unwrap();
             }
         }
     }
@@ -153,7 +154,7 @@ fn an_overtaken_read_is_never_sent_as_a_current_one() {
         let txn = air.overtake(Mode::Update, &doc());
         air.value(2);
         ready(air.read(txn, &doc())).unwrap();
-        air.core.write(txn, "doc".into(), None);
+        air.core.handle_write(txn, "doc".into(), None);
         let Core { txns, context, .. } = &mut air.core;
         match txns.get_mut(&txn).unwrap().request(air.now, context) {
             Ok(commit) => assert_eq!(commit.reads[0].as_of, Position(2)),
@@ -169,7 +170,7 @@ fn an_overtaken_read_is_never_sent_as_a_current_one() {
 fn a_prefix_stays_loaded_while_the_next_one_of_its_transaction_loads() {
     let mut air = Air::new(&[]);
     let [a, b] = ["a/", "b/"].map(|prefix| Span::Prefix(prefix.into()));
-    let first = air.core.begin(Mode::Snapshot);
+    let first = air.core.handle_begin(Mode::Snapshot);
     assert!(air.read(first, &a).is_pending());
     air.empty_page(a.range());
     ready(air.read(first, &a)).unwrap();
@@ -179,10 +180,37 @@ fn a_prefix_stays_loaded_while_the_next_one_of_its_transaction_loads() {
     }
     air.empty_page(b.range());
     assert_eq!(ready(air.read(first, &b)).unwrap_err().kind(), ErrorKind::Conflict);
-    air.core.end(air.now, first);
+    air.core.handle_end(air.now, first);
 
-    let again = air.core.begin(Mode::Snapshot);
+    let again = air.core.handle_begin(Mode::Snapshot);
     for prefix in [a, b] {
         assert_eq!(ready(air.read(again, &prefix)).unwrap().len(), 1);
     }
+}
+
+#[test]
+fn an_input_wakes_only_those_whom_it_concerns() {
+    fn woken(air: &mut Air) -> Vec<Waiter> {
+        let waiter = |wake| if let Wake::Waiter(waiter) = wake { Some(waiter) } else { None };
+        std::iter::from_fn(|| air.core.poll_wake()).filter_map(waiter).collect()
+    }
+    let mut air = Air::new(&[""]);
+    let [a, b] = ["a/", "b/"].map(|prefix| air.core.handle_watch(prefix.into()).unwrap());
+    for watch in [a, b] {
+        assert_eq!(ready(air.core.poll_watch(air.now, watch)), Event::Changes(Vec::new()));
+        assert!(air.core.poll_watch(air.now, watch).is_pending());
+    }
+    let (txn, sync) = (air.core.handle_begin(Mode::Update), air.core.handle_sync(air.now).unwrap());
+    air.core.handle_write(txn, "c".into(), None);
+    assert!(air.core.poll_commit(air.now, txn).is_pending());
+    assert!(air.core.poll_sync(air.now, sync).is_pending());
+
+    // For longer than max-age, so the watches must stay current in their sleep.
+    for _ in 0..60 {
+        air.commit("other", Content::Value("1".into()));
+        assert_eq!(woken(&mut air), []);
+    }
+    air.commit("a/1", Content::Elsewhere);
+    assert_eq!(woken(&mut air), [Waiter::Watch(a)]);
+    assert!(air.core.poll_watch(air.now, a).is_pending());
 }

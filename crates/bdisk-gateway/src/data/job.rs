@@ -41,7 +41,7 @@ impl Call {
 /// What a client wants done as one transaction.
 pub(crate) struct Job {
     pub(crate) calls: Vec<Call>,
-    /// It is a MULTI block, whose reply is an array.
+    /// The job is a MULTI block, whose reply is an array.
     pub(crate) is_block: bool,
     pub(crate) watched: BTreeMap<Blob, Mark>,
     pub(crate) protocol: Protocol,

@@ -27,7 +27,7 @@ struct Audience {
     has_ended: bool,
 }
 
-/// It runs while a subscription holds it, or until the replica goes stale.
+/// A feed runs while a subscription holds it, or until the replica goes stale.
 pub(crate) struct Feed {
     audience: Arc<Mutex<Audience>>,
     is_live: watch::Receiver<bool>,

@@ -4,7 +4,7 @@
 //! *2 CRLF  $3 CRLF GET CRLF  $1 CRLF k CRLF        or        GET k CRLF
 //! ```
 //!
-//! It keeps its place between reads, so the work is linear however the stream is cut. A length is checked before
+//! The parser keeps its place between reads, so the work is linear however the stream is cut. A length is checked before
 //! any of its bytes are kept, and memory grows only with bytes that have arrived.
 
 use super::{Request, inline, integer};

@@ -23,7 +23,7 @@ pub(crate) struct Session {
     shared: Arc<Shared>,
     id: u64,
     name: Option<Blob>,
-    /// It has yet to give the password.
+    /// The client has yet to give the password.
     pub(crate) needs_password: bool,
     /// No further request is to be read.
     pub(crate) is_over: bool,

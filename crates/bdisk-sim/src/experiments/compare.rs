@@ -76,19 +76,19 @@ impl Job {
     fn step(&mut self, world: &mut World<AgentId>, agent: AgentId) -> Poll<Result<bool, Error>> {
         let (core, now) = world.act(agent);
         let mode = if self.is_update { Mode::Update } else { Mode::Snapshot };
-        let txn = *self.attempt.get_or_insert_with(|| core.begin(mode));
+        let txn = *self.attempt.get_or_insert_with(|| core.handle_begin(mode));
         let outcome = match self.ops.get(self.done) {
-            None => ready!(core.commit(now, txn)).map(|_| true),
-            Some(op) => ready!(core.read(now, txn, &span(op.object))).map(|_| {
+            None => ready!(core.poll_commit(now, txn)).map(|_| true),
+            Some(op) => ready!(core.poll_read(now, txn, &span(op.object))).map(|_| {
                 if op.writes {
-                    core.write(txn, key(op.object), Some(VALUE[..].into()));
+                    core.handle_write(txn, key(op.object), Some(VALUE[..].into()));
                 }
                 false
             }),
         };
         self.done += 1;
         if !matches!(outcome, Ok(false)) {
-            core.end(now, txn);
+            core.handle_end(now, txn);
             (self.attempt, self.done) = (None, 0);
         }
         Poll::Ready(outcome)

@@ -63,9 +63,9 @@ pub(super) fn age<T>(world: &World<T>, agent: AgentId) -> Result<(), Violation> 
 pub(super) fn mirror_is_current<T>(world: &mut World<T>, agent: AgentId, prefix: &Blob) -> bool {
     let span = Span::Prefix(prefix.clone());
     let (core, now) = world.act(agent);
-    let txn = core.begin(Mode::Snapshot);
-    let read = core.read(now, txn, &span);
-    core.end(now, txn);
+    let txn = core.handle_begin(Mode::Snapshot);
+    let read = core.poll_read(now, txn, &span);
+    core.handle_end(now, txn);
     let Poll::Ready(Ok(entries)) = read else { return false };
     let durable = within(world.disk().rows(), &span).map(|(key, row)| (&key[..], &row.value[..]));
     entries.iter().map(|entry| (entry.key(), entry.value())).eq(durable)

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::task::{Poll, ready};
 use std::time::Duration;
 
-use bdisk_agent_core::{CallId, Error, ErrorKind, Mark, Mode, TxnId};
+use bdisk_agent_core::{CallId, Error, ErrorKind, Mark, Mode, TxnId, Waiter};
 use bdisk_server::store::Stored;
 use bdisk_wire::uplink::Write;
 use bdisk_wire::{Blob, Position, Span, Time, Timestamp};
@@ -88,7 +88,7 @@ impl Running {
             if matches!(step, Step::Commit) && self.commit_timeout.is_none() {
                 let id = self.begun(world);
                 let (core, now) = world.act(self.record.agent);
-                core.set_timeout(now, id, *self.commit_timeout.insert(timeout));
+                core.handle_expiry(now, id, *self.commit_timeout.insert(timeout));
             }
             let timeout = self.commit_timeout.unwrap_or(timeout);
             let result = match (self.attempt(world, &step), step) {
@@ -101,7 +101,7 @@ impl Running {
                 }
                 (Poll::Pending, _) => {
                     let (core, _) = world.act(self.record.agent);
-                    Err(self.id.map(|id| core.time_out(id)).unwrap_or_else(|| core.timed_out()))
+                    Err(core.handle_timeout(self.id.map_or(Waiter::Mark, Waiter::Txn)))
                 }
             };
             self.steps.pop_front();
@@ -115,8 +115,8 @@ impl Running {
             }
         }
         let (core, now) = world.act(self.record.agent);
-        self.sync.take().into_iter().for_each(|(call, ..)| core.cancel(call));
-        self.id.take().into_iter().chain(self.aside.take()).for_each(|id| core.end(now, id));
+        self.sync.take().into_iter().for_each(|(call, ..)| core.handle_end(now, call));
+        self.id.take().into_iter().chain(self.aside.take()).for_each(|id| core.handle_end(now, id));
         Ok(self.record.clone())
     }
 
@@ -137,8 +137,9 @@ impl Running {
             }
             Step::Delete(key) => self.write(world, key, None),
             Step::Mark => {
-                let (core, now) = world.act(self.record.agent);
-                self.mark = Some(ready!(core.mark(now))?);
+                let mark =
+                    world.poll(self.record.agent, Waiter::Mark, |core, now| core.poll_mark(now));
+                self.mark = Some(ready!(mark)?);
                 let epoch = &world.disk().epochs()[world.epoch_of(self.record.agent) as usize - 1];
                 self.marked_at = Position(epoch.start.position.0 + epoch.commits.len() as u64);
             }
@@ -150,7 +151,7 @@ impl Running {
     }
 
     fn begun<T>(&mut self, world: &mut World<T>) -> TxnId {
-        *self.id.get_or_insert_with(|| world.act(self.record.agent).0.begin(self.mode))
+        *self.id.get_or_insert_with(|| world.act(self.record.agent).0.handle_begin(self.mode))
     }
 
     /// Four bytes that no other write has.
@@ -166,9 +167,9 @@ impl Running {
         let (core, now) = world.act(self.record.agent);
         let (call, epoch, position) = match self.sync {
             Some(sync) => sync,
-            None => *self.sync.insert((core.sync(now)?, reached.0, reached.1)),
+            None => *self.sync.insert((core.handle_sync(now)?, reached.0, reached.1)),
         };
-        ready!(core.poll_sync(now, call))?;
+        ready!(world.poll(self.record.agent, call, |core, now| core.poll_sync(now, call)))?;
         if world.epoch_of(self.record.agent) == epoch {
             self.record.epoch = epoch;
             self.record.ops.push(Op::Synced(position));
@@ -179,8 +180,7 @@ impl Running {
 
     fn read<T>(&mut self, world: &mut World<T>, span: &Span) -> Poll<Result<Rows, Error>> {
         let (id, agent) = (self.begun(world), self.record.agent);
-        let (core, now) = world.act(agent);
-        let entries = ready!(core.read(now, id, span))?;
+        let entries = ready!(world.poll(agent, id, |core, now| core.poll_read(now, id, span)))?;
         self.record.epoch = world.epoch_of(agent);
 
         let age = entries.iter().map(|entry| entry.age()).max().unwrap_or_default();
@@ -218,23 +218,24 @@ impl Running {
 
     fn write_unmarked<T>(&mut self, world: &mut World<T>, write: Write) {
         let id = self.begun(world);
-        world.act(self.record.agent).0.write(id, write.key.clone(), write.value.clone());
+        world.act(self.record.agent).0.handle_write(id, write.key.clone(), write.value.clone());
         self.record.ops.push(Op::Write(write));
     }
 
     fn read_aside<T>(&mut self, world: &mut World<T>, key: &Blob) -> Poll<Result<(), Error>> {
-        let (core, now) = world.act(self.record.agent);
-        let id = *self.aside.get_or_insert_with(|| core.begin(Mode::Snapshot));
-        let entries = ready!(core.read(now, id, &Span::Key(key.clone())))?;
+        let (agent, key) = (self.record.agent, Span::Key(key.clone()));
+        let id = *self.aside.get_or_insert_with(|| world.act(agent).0.handle_begin(Mode::Snapshot));
+        let entries = ready!(world.poll(agent, id, |core, now| core.poll_read(now, id, &key)))?;
+        let (core, now) = world.act(agent);
         self.seen_aside = entries.first().map(|entry| entry.value().into());
-        core.end(now, id);
+        core.handle_end(now, id);
         self.aside = None;
         Poll::Ready(Ok(()))
     }
 
     fn require_unchanged<T>(&mut self, world: &mut World<T>, key: &Blob) {
         let (id, mark) = (self.begun(world), self.mark.expect("a program takes a mark first"));
-        world.act(self.record.agent).0.require_unchanged(id, key.clone(), mark);
+        world.act(self.record.agent).0.handle_require_unchanged(id, key.clone(), mark);
         self.record.ops.push(Op::Unchanged {
             key: key.clone(),
             since: self.marked_at,
@@ -245,8 +246,8 @@ impl Running {
 
     fn commit<T>(&mut self, world: &mut World<T>) -> Poll<Result<(), Error>> {
         let id = self.begun(world);
-        let (core, now) = world.act(self.record.agent);
-        let version = ready!(core.commit(now, id))?.version;
+        let committed = world.poll(self.record.agent, id, |core, now| core.poll_commit(now, id));
+        let version = ready!(committed)?.version;
         self.record.outcome = version.map_or(Outcome::Local, |v| Outcome::Accepted(Timestamp(v)));
         Poll::Ready(Ok(()))
     }

@@ -32,13 +32,15 @@ impl Writer {
     fn poll(&mut self, world: &mut World<()>, tally: &mut Tally) -> Duration {
         let (core, now) = world.act(self.agent);
         let (txn, began) = *self.txn.get_or_insert_with(|| {
-            let txn = core.begin(Mode::Update);
-            self.writes.iter().for_each(|(k, v)| core.write(txn, k.clone(), Some(v.clone())));
+            let txn = core.handle_begin(Mode::Update);
+            self.writes
+                .iter()
+                .for_each(|(k, v)| core.handle_write(txn, k.clone(), Some(v.clone())));
             (txn, now)
         });
-        if let Poll::Ready(outcome) = core.commit(now, txn) {
+        if let Poll::Ready(outcome) = core.poll_commit(now, txn) {
             tally.committed += u64::from(outcome.is_ok());
-            core.end(now, txn);
+            core.handle_end(now, txn);
             self.txn = None;
         }
         now.since(began)
@@ -94,9 +96,9 @@ pub(super) fn run(protocol: Protocol, seed: u64) -> Result<Tally, Violation> {
         }
         checks::age(&world, reader)?;
         let (core, now) = world.act(reader);
-        let txn = core.begin(Mode::Snapshot);
-        let read = core.read(now, txn, &Span::Prefix(SMALL.into()));
-        core.end(now, txn);
+        let txn = core.handle_begin(Mode::Snapshot);
+        let read = core.poll_read(now, txn, &Span::Prefix(SMALL.into()));
+        core.handle_end(now, txn);
         match read {
             Poll::Ready(Err(error)) => return Err(format!("beside large commits, {error}")),
             Poll::Ready(Ok(_)) => tally.committed_locally += 1,

@@ -107,7 +107,8 @@ impl Run {
             let agent = world.add_agent_with_clock(plan.config, plan.link, plan.clock_offset_us);
             world.set_agent_timer(agent, START, Timer::Tick(agent));
             let watch = plan.watch.map(|prefix| {
-                let id = world.act(agent).0.watch(prefix.clone()).expect("the prefix is short");
+                let id =
+                    world.act(agent).0.handle_watch(prefix.clone()).expect("the prefix is short");
                 trace.watches.push(Watch { agent, prefix, events: Vec::new() });
                 (id, trace.watches.len() - 1, false)
             });
@@ -210,7 +211,7 @@ impl Run {
                 Event::Timer(Timer::StartServer) => self.world.start_server(),
             }
         }
-        Ok(())
+        self.world.missed_wake().map_or(Ok(()), |missed| Err(missed.into()))
     }
 
     fn inject(&mut self, fault: Fault) {
@@ -329,8 +330,9 @@ impl Run {
         }
         let Some((id, watch, is_stale)) = &mut self.agents[agent.0].watch else { return };
         let epoch = self.world.epoch_of(agent);
-        let (core, now) = self.world.act(agent);
-        while let Poll::Ready(event) = core.poll_watch(now, *id) {
+        while let Poll::Ready(event) =
+            self.world.poll(agent, *id, |core, now| core.poll_watch(now, *id))
+        {
             let bdisk_agent_core::Event::Changes(changes) = event else {
                 *is_stale = event == bdisk_agent_core::Event::Stale;
                 continue;

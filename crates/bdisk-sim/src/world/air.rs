@@ -50,13 +50,13 @@ impl<T> World<T> {
     pub(super) fn hear(&mut self, id: AgentId, datagram: &Datagram) {
         let (now, node) = (self.queue.now(), &mut self.agents[id.0]);
         let (cell, clock) = (datagram.cell, node.clock(now));
-        if !node.core.interest_in(clock, cell).is_some_and(|own| own.covers(&datagram.header)) {
+        if !node.core.interest(clock, cell).is_some_and(|own| own.covers(&datagram.header)) {
             return;
         }
         let open = || self.verifier.open(&datagram.bytes).expect("the server's datagram verifies");
-        node.core.set_wall_clock(clock, clock.shifted(node.wall_lead_us));
+        node.core.handle_wall_clock(clock, clock.shifted(node.wall_lead_us));
         let dropped = node.core.stats(clock).dropped_old;
-        node.core.hear_from(clock, cell, datagram.shard.get_or_init(open));
+        node.core.handle_shard(clock, cell, datagram.shard.get_or_init(open));
         if node.core.cell() == cell && node.core.stats(clock).dropped_old == dropped {
             let Header { salt, sent_at, .. } = datagram.header;
             node.note_delay(

@@ -12,12 +12,12 @@
 //! let mut world = World::<()>::new(Setup::default());
 //! let agent = world.add_agent(Config::default(), Link::default());
 //! let (core, _) = world.act(agent);
-//! let txn = core.begin(Mode::Update);
-//! core.write(txn, "key".into(), Some("value".into()));
+//! let txn = core.handle_begin(Mode::Update);
+//! core.handle_write(txn, "key".into(), Some("value".into()));
 //!
 //! let limit = world.now() + Duration::from_secs(1);
 //! while let (core, now) = world.act(agent)
-//!     && let Poll::Pending = core.commit(now, txn)
+//!     && let Poll::Pending = core.poll_commit(now, txn)
 //! {
 //!     world.next(limit).expect("a second is enough");
 //! }
@@ -32,6 +32,7 @@ mod disk;
 pub(crate) mod queue;
 mod server;
 mod uplink;
+mod wakes;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
@@ -56,6 +57,7 @@ pub use self::disk::{Disk, Durable, Epoch, Rows};
 use self::queue::Queue;
 use self::server::Host;
 use self::uplink::{Connection, ToAgent, ToServer};
+use self::wakes::WakeCheck;
 
 /// When a world begins, on the server's clock.
 pub const START: Time = Time(1_000_000_000_000_000);
@@ -180,6 +182,7 @@ enum AtServer {
 
 struct Node {
     core: Core,
+    wake_check: WakeCheck,
     link: Link,
     clock_offset_us: i64,
     paused_until: Time,
@@ -271,6 +274,7 @@ impl<T> World<T> {
         let secret = std::array::from_fn(|_| self.rng.u8(..));
         self.agents.push(Node {
             core: Core::new(Time(self.now().0.saturating_add_signed(offset_us)), config, secret),
+            wake_check: WakeCheck::default(),
             link,
             clock_offset_us: offset_us,
             paused_until: START,
@@ -382,6 +386,8 @@ impl<T> World<T> {
     }
 
     fn had_input(&mut self, id: AgentId) {
+        let node = &mut self.agents[id.0];
+        node.wake_check.collect(&mut node.core);
         self.touched.insert(id);
         self.events.push_back(Event::Input(id));
     }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use bdisk_agent_core::{Error, ErrorKind};
 use bdisk_wire::uplink::{Reply, Tagged, Welcome};
 use bdisk_wire::{Time, decode, encode};
 
@@ -113,6 +114,7 @@ impl<T> World<T> {
         }
 
         let node = &mut self.agents[id.0];
+        node.wake_check.collect(&mut node.core);
         let is_connecting = node.connection.as_ref().is_some_and(|c| c.run.is_none());
         if let Some(deadline) = node.core.uplink_deadline().filter(|_| !is_connecting) {
             let earliest = if node.connection.is_some() { now } else { node.reconnect_at };
@@ -175,7 +177,7 @@ impl<T> World<T> {
                 let welcome: Welcome = decode(&bytes).expect("the welcome decodes");
                 (connection.run, connection.salt) =
                     (Some(welcome.run), welcome.salt.unwrap_or_default());
-                node.core.connected(clock, connection.asked_at, &welcome);
+                node.core.handle_welcome(clock, connection.asked_at, &welcome);
                 if node.core.is_connected() {
                     let clock = (welcome.salt.unwrap_or_default(), made_at.minus(welcome.time));
                     node.note_delay(clock, now.since(made_at));
@@ -189,12 +191,13 @@ impl<T> World<T> {
                         (connection.salt, self.hosts[connection.server.cell].clock_lag_us);
                     node.note_delay((salt, lag_us), now.since(page.stamp.time.shifted(lag_us)));
                 }
-                node.core.reply(clock, reply);
+                node.core.handle_reply(clock, reply);
             }
             ToAgent::Reset => {
                 node.connection = None;
                 node.reconnect_at = now + duration_in(&mut self.rng, RECONNECT_PAUSE);
-                node.core.disconnected(clock, "the connection was reset".into());
+                let error = Error::new(ErrorKind::Network, "the connection was reset");
+                node.core.handle_disconnect(clock, &error);
             }
         }
         self.had_input(id);

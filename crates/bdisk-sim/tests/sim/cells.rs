@@ -52,19 +52,24 @@ impl Cells {
     }
 
     fn begin(&mut self, agent: AgentId, mode: Mode) -> TxnId {
-        self.0.act(agent).0.begin(mode)
+        self.0.act(agent).0.handle_begin(mode)
     }
 
     fn read(&mut self, agent: AgentId, txn: TxnId, key: &str) -> Result<u32> {
-        let entries = self.wait(agent, |core, now| core.read(now, txn, &Span::Key(key.into())))?;
+        let entries =
+            self.wait(agent, |core, now| core.poll_read(now, txn, &Span::Key(key.into())))?;
         Ok(str::from_utf8(entries[0].value()).unwrap().parse().unwrap())
     }
 
     fn commit(&mut self, agent: AgentId, txn: TxnId, keys: &[&str], value: u32) -> Result<()> {
         for &key in keys {
-            self.0.act(agent).0.write(txn, key.into(), Some(value.to_string().as_str().into()));
+            self.0.act(agent).0.handle_write(
+                txn,
+                key.into(),
+                Some(value.to_string().as_str().into()),
+            );
         }
-        self.wait(agent, |core, now| core.commit(now, txn)).map(drop)
+        self.wait(agent, |core, now| core.poll_commit(now, txn)).map(drop)
     }
 
     /// Adds one to `x`, and sets `y` to the same.
@@ -148,9 +153,9 @@ fn a_leader_that_is_cut_off_answers_nothing_and_its_agents_go_stale() {
 
     let txn = cells.begin(left, Mode::Update);
     let (core, now) = cells.0.act(left);
-    core.write(txn, "z".into(), Some("1".into()));
-    let sync = core.sync(now).unwrap();
-    assert!(core.commit(now, txn).is_pending());
+    core.handle_write(txn, "z".into(), Some("1".into()));
+    let sync = core.handle_sync(now).unwrap();
+    assert!(core.poll_commit(now, txn).is_pending());
     cells.run(ms(1000));
     cells.increment(other).unwrap();
     cells.run(ms(5000));
@@ -158,10 +163,10 @@ fn a_leader_that_is_cut_off_answers_nothing_and_its_agents_go_stale() {
     assert_eq!((status.leading, status.seal, cells.0.leader()), (true, seal, 1));
     assert!(cells.stats(left).stale);
     let (core, now) = cells.0.act(left);
-    assert!(core.commit(now, txn).is_pending());
+    assert!(core.poll_commit(now, txn).is_pending());
     assert!(!matches!(core.poll_sync(now, sync), Poll::Ready(Ok(()))));
 
-    cells.wait(left, |core, now| core.commit(now, txn)).unwrap();
+    cells.wait(left, |core, now| core.poll_commit(now, txn)).unwrap();
     cells.run(ms(500));
     assert!(!cells.stats(left).stale && !cells.0.cell(0).unwrap().is_leading());
     assert_eq!((cells.x(), cells.stats(left).report), (&b"2"[..], 3));
@@ -180,12 +185,12 @@ fn a_leader_rejects_nothing_before_the_store_has_confirmed_it() {
 
     cells.0.cut_off(0, cells.0.now() + ms(200));
     let (core, now) = cells.0.act(loser);
-    core.write(txn, "x".into(), Some("1".into()));
-    assert!(core.commit(now, txn).is_pending());
+    core.handle_write(txn, "x".into(), Some("1".into()));
+    assert!(core.poll_commit(now, txn).is_pending());
     cells.run(ms(150));
     assert_eq!(cells.0.cell(0).unwrap().status().rejected, 1);
     let (core, now) = cells.0.act(loser);
-    assert!(core.commit(now, txn).is_pending());
+    assert!(core.poll_commit(now, txn).is_pending());
     assert_eq!(cells.commit(loser, txn, &[], 0).unwrap_err().kind(), ErrorKind::Conflict);
 }
 

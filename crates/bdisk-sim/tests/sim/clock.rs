@@ -22,7 +22,7 @@ fn restart_a_minute_back(cell: &mut Cell) {
 
 fn sync(cell: &mut Cell, agent: AgentId) {
     let (core, now) = cell.world.act(agent);
-    core.sync(now).unwrap();
+    core.handle_sync(now).unwrap();
     cell.run(ms(10));
 }
 
@@ -45,8 +45,8 @@ fn a_late_answer_does_not_leave_the_agent_stale() {
     sync(&mut cell, agent);
     cell.world.stall_replies(agent, cell.world.now() + ms(300));
     let (core, now) = cell.world.act(agent);
-    let txn = core.begin(Mode::Update);
-    assert!(core.read(now, txn, &Span::Key(key(0))).is_pending());
+    let txn = core.handle_begin(Mode::Update);
+    assert!(core.poll_read(now, txn, &Span::Key(key(0))).is_pending());
     cell.run(ms(1));
     // A power cut: the connection does not say that it has ended.
     cell.world.link(agent).lateness = ms(3_600_000);
@@ -61,8 +61,8 @@ fn a_snapshot_from_before_does_not_pass_for_new() {
     let agent = cell.add_mirror(false, Link::default());
     cell.run(ms(500));
     let (core, now) = cell.world.act(agent);
-    let txn = core.begin(Mode::Snapshot);
-    assert!(core.read(now, txn, &Span::Key(key(0))).is_ready());
+    let txn = core.handle_begin(Mode::Snapshot);
+    assert!(core.poll_read(now, txn, &Span::Key(key(0))).is_ready());
     assert!(core.failure(txn).is_none());
     restart_a_minute_back(&mut cell);
     cell.run(ms(1000));
@@ -125,7 +125,7 @@ fn a_broadcast_that_sits_in_a_queue_is_as_old_as_it_is() {
 fn a_watch_that_cannot_keep_up_is_stale_at_max_age() {
     let mut cell = Cell::new("rate = \"100kbit\"\nrepeats = []", 2000);
     let agent = cell.add_mirror(false, Link::default());
-    let watch = cell.world.act(agent).0.watch("".into()).unwrap();
+    let watch = cell.world.act(agent).0.handle_watch("".into()).unwrap();
     let next = |cell: &mut Cell| loop {
         let (core, now) = cell.world.act(agent);
         match core.poll_watch(now, watch) {

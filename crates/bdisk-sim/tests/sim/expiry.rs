@@ -26,7 +26,7 @@ fn run(world: &mut World<()>, time: Duration) {
 
 fn sync(world: &mut World<()>, agent: AgentId) -> Result<(), ErrorKind> {
     let (core, now) = world.act(agent);
-    let call = core.sync(now).unwrap();
+    let call = core.handle_sync(now).unwrap();
     loop {
         run(world, ms(1));
         let (core, now) = world.act(agent);
@@ -39,17 +39,17 @@ fn sync(world: &mut World<()>, agent: AgentId) -> Result<(), ErrorKind> {
 /// Writes a value of this length, with a timeout of a second.
 fn put(world: &mut World<()>, agent: AgentId, key: &str, bytes: usize) -> Result<(), ErrorKind> {
     let (core, now) = world.act(agent);
-    let txn = core.begin(Mode::Update);
-    core.write(txn, key.into(), Some(vec![0; bytes].into()));
-    core.set_timeout(now, txn, ms(1000));
+    let txn = core.handle_begin(Mode::Update);
+    core.handle_write(txn, key.into(), Some(vec![0; bytes].into()));
+    core.handle_expiry(now, txn, ms(1000));
     for _ in 0..1000 {
         let (core, now) = world.act(agent);
-        if let Poll::Ready(outcome) = core.commit(now, txn) {
+        if let Poll::Ready(outcome) = core.poll_commit(now, txn) {
             return outcome.map(drop).map_err(|error| error.kind());
         }
         run(world, ms(1));
     }
-    Err(world.act(agent).0.time_out(txn).kind())
+    Err(world.act(agent).0.handle_timeout(txn).kind())
 }
 
 #[test]

@@ -44,9 +44,9 @@ impl Cell {
 
     pub(crate) fn put(&mut self, key: Blob, value: Vec<u8>) {
         let (core, now) = self.world.act(self.writer);
-        let txn = core.begin(Mode::Update);
-        core.write(txn, key, Some(value.into()));
-        assert!(core.commit(now, txn).is_pending());
+        let txn = core.handle_begin(Mode::Update);
+        core.handle_write(txn, key, Some(value.into()));
+        assert!(core.poll_commit(now, txn).is_pending());
         self.unanswered.push_back(txn);
     }
 
@@ -55,10 +55,10 @@ impl Cell {
         while self.world.next(until).is_some() {}
         let (core, now) = self.world.act(self.writer);
         while let Some(&txn) = self.unanswered.front()
-            && let Poll::Ready(result) = core.commit(now, txn)
+            && let Poll::Ready(result) = core.poll_commit(now, txn)
         {
             result.unwrap();
-            core.end(now, txn);
+            core.handle_end(now, txn);
             self.unanswered.pop_front();
         }
     }
@@ -79,9 +79,9 @@ impl Cell {
     /// Whether a snapshot of the agent's mirror is what the disk holds.
     pub(crate) fn is_current(&mut self, agent: AgentId) -> bool {
         let (core, now) = self.world.act(agent);
-        let txn = core.begin(Mode::Snapshot);
-        let scan = core.read(now, txn, &Span::Prefix(Blob::default()));
-        core.end(now, txn);
+        let txn = core.handle_begin(Mode::Snapshot);
+        let scan = core.poll_read(now, txn, &Span::Prefix(Blob::default()));
+        core.handle_end(now, txn);
         let Poll::Ready(Ok(entries)) = scan else { return false };
         let durable = self.world.disk().rows().iter().map(|(key, row)| (&key[..], &row.value[..]));
         entries.iter().map(|entry| (entry.key(), entry.value())).eq(durable)

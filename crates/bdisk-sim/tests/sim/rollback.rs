@@ -59,7 +59,7 @@ fn a_watch_tells_only_the_difference() {
         let mut cell = Cell::new("rate = \"1mbit\"", 50);
         let agent = cell.add_mirror(false, Link::default());
         cell.put(key(7), b"lost".into());
-        let watch = cell.world.act(agent).0.watch("".into()).unwrap();
+        let watch = cell.world.act(agent).0.handle_watch("".into()).unwrap();
         let changed_keys = |cell: &mut Cell| {
             cell.run(ms(2000));
             let (core, now) = cell.world.act(agent);

@@ -14,7 +14,7 @@ fn a_thousand_agents_that_miss_one_report_cause_few_repairs() {
     for &agent in &agents {
         // An agent asks for repairs only on a connection that it has anyway.
         let (core, now) = cell.world.act(agent);
-        core.sync(now).unwrap();
+        core.handle_sync(now).unwrap();
     }
     cell.run(ms(50));
 

@@ -50,16 +50,16 @@ fn agent(start: Time, max_clock_lag: Option<Duration>) -> Core {
 
 fn play(agent: &mut Core, shards: &[Shard], delay_seconds: u64) {
     for shard in shards {
-        agent.hear(shard.header.sent_at + Duration::from_secs(delay_seconds), shard);
+        agent.handle_shard(shard.header.sent_at + Duration::from_secs(delay_seconds), 0, shard);
     }
 }
 
 fn read(agent: &mut Core, now: Time) -> Result<String, ErrorKind> {
-    let txn = agent.begin(Mode::Update);
-    let Poll::Ready(entries) = agent.read(now, txn, &Span::Key("k".into())) else {
+    let txn = agent.handle_begin(Mode::Update);
+    let Poll::Ready(entries) = agent.poll_read(now, txn, &Span::Key("k".into())) else {
         panic!("the read waits")
     };
-    agent.end(now, txn);
+    agent.handle_end(now, txn);
     entries.map(|entries| entries[0].text().unwrap().into()).map_err(|error| error.kind())
 }
 
@@ -77,7 +77,7 @@ fn welcome(agent: &mut Core, now: Time, (epoch, run): (u64, u32)) {
         salt: None,
         lineage: Default::default(),
     };
-    agent.connected(now, now, &welcome);
+    agent.handle_welcome(now, now, &welcome);
 }
 
 #[test]
@@ -152,7 +152,12 @@ fn a_bound_on_the_signed_time_keeps_a_recording_from_a_cold_agent() {
     let mut agent = agent(at(3600), Some(Duration::from_secs(30)));
     play(&mut agent, &record(at(0), (1, 1), "recorded"), 3600);
     assert_eq!(read(&mut agent, at(3606)), Err(ErrorKind::Stale));
-    assert!(agent.timed_out().to_string().contains("a replay, or a wrong clock"));
+    assert!(
+        agent
+            .handle_timeout(bdisk_agent_core::Waiter::Ready)
+            .to_string()
+            .contains("a replay, or a wrong clock")
+    );
     play(&mut agent, &record(at(3610), (1, 2), "live"), 0);
     assert_eq!(read(&mut agent, at(3612)).unwrap(), "live");
 }
@@ -163,7 +168,7 @@ fn the_bound_on_the_signed_time_follows_a_correction_of_the_hosts_clock() {
         [(0, 3600, Err(ErrorKind::Stale)), (3600, 0, Ok("v".into()))]
     {
         let mut agent = agent(at(started), Some(Duration::from_secs(30)));
-        agent.set_wall_clock(at(started), at(corrected));
+        agent.handle_wall_clock(at(started), at(corrected));
         play(&mut agent, &record(at(0), (1, 1), "v"), started);
         assert_eq!(read(&mut agent, at(started + 6)), expected);
     }

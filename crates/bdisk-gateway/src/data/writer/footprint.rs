@@ -14,7 +14,7 @@ static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
 pub(super) struct Footprint {
     reads: BTreeSet<u64>,
     writes: BTreeSet<u64>,
-    /// It has a listing, which counts as reading every key.
+    /// A job has a listing, which counts as reading every key.
     lists: bool,
 }
 

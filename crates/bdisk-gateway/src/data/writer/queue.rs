@@ -138,7 +138,7 @@ pub(super) struct Batch {
     size: Size,
     /// The most that one of its clients has lost in a row.
     pub(super) conflicts: u64,
-    /// Its reads hold up others who do not need them, so it is given up if they are slow.
+    /// The batch's reads hold up others who do not need them, so it is given up if they are slow.
     pub(super) must_be_quick: bool,
 }
 
@@ -152,7 +152,7 @@ pub(super) enum Outcome {
     /// With a reply for each job.
     Committed(Vec<Vec<u8>>),
     Failed(Error),
-    /// It was given up before anything was sent.
+    /// The batch was given up before anything was sent.
     Slow,
 }
 

@@ -30,8 +30,8 @@ pub(super) fn run(Args { input, at }: Args, out: Output) -> anyhow::Result<()> {
         let problem = "its server ran a protocol that this bdisk does not know; upgrade bdisk";
         return Err(refuse(&input.file, problem));
     }
-    let (snapshot, everything) = (core.begin(Mode::Snapshot), Span::Prefix(Blob::default()));
-    let Poll::Ready(entries) = core.read(now, snapshot, &everything) else {
+    let (snapshot, everything) = (core.handle_begin(Mode::Snapshot), Span::Prefix(Blob::default()));
+    let Poll::Ready(entries) = core.poll_read(now, snapshot, &everything) else {
         bail!(
             "{}: no whole database at {}: {}; choose a later --at, or record for longer than a cycle",
             input.file.display(),
@@ -66,10 +66,10 @@ fn listen(input: &Input, until: Option<Duration>) -> anyhow::Result<(Core, Time)
         if until.is_some_and(|until| at > until) {
             break;
         }
-        if core.interest().covers(&datagram.header)
+        if core.interest(Time(0) + at, 0).is_some_and(|interest| interest.covers(&datagram.header))
             && let Ok(shard) = extractor.open(&datagram)
         {
-            core.hear(Time(0) + at, &shard);
+            core.handle_shard(Time(0) + at, 0, &shard);
         }
     }
     trace.finish()?;
