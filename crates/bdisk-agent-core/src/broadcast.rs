@@ -80,6 +80,11 @@ impl Core {
             Lane::Repeats if self.context.feed.stamp().is_none() => return,
             Lane::Reports | Lane::Repeats | Lane::Pages => {}
         }
+        // A heartbeat from the middle of a long report would start the feed before that report, whose head is gone.
+        let is_behind = |message: &Message| matches!(message, Message::Report(report) if report.commits.is_empty() && report.stamp.position < header.position);
+        if self.context.feed.stamp().is_none() {
+            messages.retain(|message| !is_behind(message));
+        }
         for message in messages {
             self.take(message);
         }
@@ -87,9 +92,10 @@ impl Core {
     }
 
     fn screen(&mut self, now: Time, header: &Header) -> Result<Protocol, Dropped> {
+        let is_live = self.is_live(now, header);
         let (reason, broadcast_error) = if self.epoch() > Some(header.epoch) {
             (Dropped::Old, "the server is in an earlier epoch than one that was heard before")
-        } else if !self.is_live(now, header) {
+        } else if !is_live {
             (
                 Dropped::Old,
                 "the server is in an earlier run than one that was heard before: a replay, or an old copy of its data on a host whose clock is behind",

@@ -62,6 +62,10 @@ impl ServerClock {
             delay_us.map(|delay_us| (since, Duration::from_micros(delay_us.max(0) as u64)));
     }
 
+    pub(crate) fn is_in_doubt(&self) -> bool {
+        self.doubt.is_some()
+    }
+
     /// Whether reads should wait, because a round trip is about to settle a doubt.
     pub(crate) fn awaits_round_trip(&self, now: Time) -> bool {
         self.awaits_round_trip_until(now).is_some()

@@ -52,7 +52,10 @@ impl Core {
         self.wakes.note_input(now);
         self.welcome_asked = self.welcome_asked.map(|(at, _)| (at, false));
         let is_live = self.runs.is_newest(welcome.into()) || self.runs.was_entered_before(asked_at);
-        if !is_live || self.epoch() > Some(welcome.epoch) {
+        // A server from before a restore may still run. It is followed only if the restored one is gone.
+        let is_superseded = self.epoch() > Some(welcome.epoch)
+            && !(self.runs.is_silent(now) && self.runs.was_entered_before(asked_at));
+        if !is_live || is_superseded {
             return self.disconnected(
                 now,
                 "the server is in an earlier epoch or run than one that was heard before".into(),

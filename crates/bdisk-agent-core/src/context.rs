@@ -127,6 +127,9 @@ impl Context {
     pub(crate) fn advice(&self) -> String {
         match (self.broadcast_error, self.uplink.last_error()) {
             (Some(broadcast_error), _) => broadcast_error.into(),
+            (None, Some(last_error)) if self.clock.is_in_doubt() => format!(
+                "the server's signed time disagrees with this host's clock, and the uplink cannot tell whether the broadcast is delayed ({last_error}); set both clocks, or only listen"
+            ),
             (None, Some(last_error)) => format!("check that the server runs ({last_error})"),
             (None, None) => {
                 "check that the server runs; `bdisk doctor` looks for other causes".into()

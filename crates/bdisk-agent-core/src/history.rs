@@ -66,7 +66,7 @@ impl Core {
         let is_same_protocol = std::mem::replace(&mut self.context.protocol, protocol) == protocol;
         self.restart_validators();
         match self.history.epoch.replace(run.epoch) {
-            Some(epoch) if epoch < run.epoch => {
+            Some(epoch) if epoch != run.epoch => {
                 self.leave_history(now, "the database was restored")
             }
             Some(_) if !is_same_protocol => self.start_over(now),
@@ -78,7 +78,7 @@ impl Core {
     /// The agent has come to another run or another cell.
     pub(crate) fn doubt_history(&mut self, now: Time) {
         if self.history.lineage.is_none() && self.context.feed.stamp().is_some() {
-            self.start_over(now);
+            self.leave_history(now, "the server restarted before it had been heard");
         }
         // An agent that goes from cell to cell and finds its history in none must not wait anew in each.
         let (earlier, reached) = (self.history.unconfirmed, self.context.uplink.reached());
@@ -117,6 +117,8 @@ impl Core {
                 return false;
             }
             self.diverge(now);
+            // The ticket's own server may still run, beside a stray copy.
+            self.ask_for_welcome(now);
         }
         (self.history.lineage, self.history.unconfirmed) = (Some(lineage.clone()), None);
         true

@@ -84,11 +84,11 @@ impl<T> Core<T> {
         match finding {
             Finding::Tail(tail) => self.follow(now, tail),
             Finding::NewLeader(run, tail) => {
-                self.begin_run(&run);
+                self.begin_run(now, &run);
                 self.follow(now, tail);
             }
             Finding::Lead { run, tail, books, tickets } => {
-                self.begin_run(&run);
+                self.begin_run(now, &run);
                 self.follow(now, tail);
                 assert_eq!(self.durable, books.last, "a leader has every commit");
                 self.lead(now, &run, books);
@@ -113,10 +113,10 @@ impl<T> Core<T> {
         self.fence = self.fence.take().map(|fence| Fence::new(now, fence.seal));
     }
 
-    fn begin_run(&mut self, run: &Run) {
+    fn begin_run(&mut self, now: Time, run: &Run) {
         assert_eq!(Protocol::from_number(run.protocol), Some(self.protocol));
         self.run = run.clone();
-        self.air.begin_run(run);
+        self.air.begin_run(now, run);
     }
 
     fn follow(&mut self, now: Time, Tail { commits, seal, last }: Tail) {

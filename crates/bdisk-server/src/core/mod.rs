@@ -66,7 +66,7 @@ pub struct Core<T> {
     air: Broadcaster,
     /// Answers that may leave.
     replies: VecDeque<(T, Reply)>,
-    /// Answers that wait until a long report has been aired.
+    /// Acknowledgements that wait until a long report has been aired.
     held_replies: VecDeque<(T, Reply)>,
     is_closed: bool,
     reloads: u64,
@@ -273,8 +273,9 @@ impl<T> Core<T> {
         loop {
             let unfenced = self.leader.as_mut().filter(|_| self.fence.is_none());
             match self.replies.pop_front().or_else(|| unfenced?.poll_reply())? {
-                refused @ (_, Reply::Refused(_) | Reply::Expired(_)) => return Some(refused),
-                answer if is_holding => self.held_replies.push_back(answer),
+                answer @ (_, Reply::Accepted(_) | Reply::Offline(_)) if is_holding => {
+                    self.held_replies.push_back(answer)
+                }
                 answer => return Some(answer),
             }
         }

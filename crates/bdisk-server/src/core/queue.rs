@@ -60,8 +60,8 @@ impl<T> Queue<T> {
 
     /// The next commit to validate, of those that `fit`. The others keep their turn.
     pub(super) fn pop(&mut self, fit: impl Fn(&Commit) -> bool) -> Option<(T, Commit)> {
-        if self.parked.front().is_some_and(|(_, commit)| fit(commit)) {
-            return self.parked.pop_front();
+        if let Some(index) = self.parked.iter().position(|(_, commit)| fit(commit)) {
+            return self.parked.remove(index);
         }
         loop {
             let (asker, commit) = self.pop_in_order()?;

@@ -43,9 +43,13 @@ impl Cell {
     }
 
     pub(crate) fn put(&mut self, key: Blob, value: Vec<u8>) {
+        self.put_all([(key, value)]);
+    }
+
+    pub(crate) fn put_all(&mut self, pairs: impl IntoIterator<Item = (Blob, Vec<u8>)>) {
         let (core, now) = self.world.act(self.writer);
         let txn = core.handle_begin(Mode::Update);
-        core.handle_write(txn, key, Some(value.into()));
+        pairs.into_iter().for_each(|(key, value)| core.handle_write(txn, key, Some(value.into())));
         assert!(core.poll_commit(now, txn).is_pending());
         self.unanswered.push_back(txn);
     }
@@ -74,6 +78,15 @@ impl Cell {
 
     pub(crate) fn status(&self) -> Status {
         self.world.server().unwrap().status()
+    }
+
+    /// Whether the agent can read a value of this key without waiting.
+    pub(crate) fn reads(&mut self, agent: AgentId, key: Blob) -> bool {
+        let (core, now) = self.world.act(agent);
+        let txn = core.handle_begin(Mode::Update);
+        let read = core.poll_read(now, txn, &Span::Key(key));
+        core.handle_end(now, txn);
+        matches!(read, Poll::Ready(Ok(entries)) if entries.len() == 1)
     }
 
     /// Whether a snapshot of the agent's mirror is what the disk holds.

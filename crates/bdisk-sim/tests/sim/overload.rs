@@ -1,6 +1,10 @@
 //! Writers offer far more than the air can carry.
 
+use std::task::Poll;
+
+use bdisk_agent_core::Mode;
 use bdisk_sim::world::Link;
+use bdisk_wire::Span;
 
 use crate::harness::{Cell, key, ms};
 
@@ -24,4 +28,33 @@ fn overload_holds_up_writers_and_starves_neither_pages_nor_reports() {
     cell.run(ms(15_000));
     assert_eq!(cell.unanswered(), 0);
     assert!(cell.is_current(mirror));
+}
+
+#[test]
+fn a_huge_write_does_not_hold_up_one_that_is_merely_large() {
+    let mut cell = Cell::new("rate = \"1mbit\"", 0);
+    let mirror = cell.add_mirror(false, Link::default());
+    cell.put(key(0), vec![0; 1_000_000]);
+    cell.run(ms(200));
+    cell.put(key(1), vec![1; 40_000]);
+    cell.run(ms(2000));
+    assert_eq!(cell.unanswered(), 0);
+    assert!(cell.reads(mirror, key(1)) && !cell.reads(mirror, key(0)));
+}
+
+#[test]
+fn an_agent_that_starts_during_a_long_report_reads_at_once() {
+    let mut cell = Cell::new("rate = \"200kbit\"", 1);
+    cell.put_all((1..10_000).map(|number| (key(number), Vec::new())));
+    cell.run(ms(1000));
+    let agent = cell.world.add_agent(Default::default(), Link::default());
+    cell.run(ms(1000));
+    let (core, now) = cell.world.act(agent);
+    let (sync, txn) = (core.handle_sync(now).unwrap(), core.handle_begin(Mode::Update));
+    assert!(core.poll_read(now, txn, &Span::Key(key(0))).is_pending());
+    cell.run(ms(500));
+    let (core, now) = cell.world.act(agent);
+    assert!(matches!(core.poll_sync(now, sync), Poll::Ready(Ok(()))));
+    assert!(cell.reads(agent, key(0)));
+    assert_eq!(cell.unanswered(), 1, "the report is still on the air");
 }

@@ -104,16 +104,18 @@ fn a_later_run_or_epoch_that_was_held_back_is_not_fresh_either() {
 }
 
 #[test]
-fn an_earlier_epoch_never_returns_whatever_its_clock_says() {
+fn an_earlier_epoch_returns_only_by_the_uplink_once_the_later_is_gone() {
     let mut agent = agent(at(0), None);
     play(&mut agent, &record(at(0), (2, 1), "restored"), 0);
+    welcome(&mut agent, at(2), (1, 9));
+    assert!(!agent.is_connected());
     let earlier = record(at(2), (1, 9), "abandoned");
     play(&mut agent, &earlier, 0);
     assert_eq!(read(&mut agent, at(4)).unwrap(), "restored");
     assert!(agent.stats(at(4)).dropped_old > 0);
     assert!(agent.age(at(4)).unwrap() >= Duration::from_secs(1));
     welcome(&mut agent, at(4), (1, 9));
-    assert!(!agent.is_connected());
+    assert_eq!((agent.is_connected(), agent.stats(at(4)).epoch), (true, 1));
 }
 
 /// The earlier run's clock was ahead, so by its time alone the recording would pass for live.

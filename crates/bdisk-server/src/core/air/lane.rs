@@ -56,6 +56,11 @@ impl Outbox {
         self.shards_signed + self.packer.shards() as u64
     }
 
+    /// Drops what is not yet in a block, and counts it as signed.
+    pub(super) fn discard_queued(&mut self) {
+        self.shards_signed += self.packer.take(usize::MAX).len() as u64;
+    }
+
     /// Starts a block of at most `most` data shards, if there are any. It has the `extra` ones, which go ahead of
     /// the queue and are not counted in it.
     pub(super) fn sign(

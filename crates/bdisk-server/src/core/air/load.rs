@@ -12,6 +12,14 @@ const PENDING_BYTES: usize = 16 << 20;
 /// What a deferred value takes beside its key and its bytes.
 const DEFERRAL_BYTES: usize = 16;
 
+/// Commits with deferred values wait only for others of about their size: within a power of four, up to 16 MiB.
+pub(super) const SIZE_CLASSES: usize = 13;
+
+/// The class of a commit that defers this many bytes.
+pub(super) fn size_class(bytes: usize) -> usize {
+    (bytes.max(1).ilog2() as usize / 2).min(SIZE_CLASSES - 1)
+}
+
 /// Decides which values travel with their reports.
 #[derive(Clone, Copy)]
 pub(super) struct ValuePolicy {
@@ -50,7 +58,7 @@ fn deferrable_bytes(writes: &[Write]) -> usize {
 pub(super) struct Load {
     /// What goes ahead of later reports: ids, timestamps, keys, and the values that are not deferred.
     pub(super) report_bytes: usize,
-    deferred_bytes: usize,
+    deferred_bytes: [usize; SIZE_CLASSES],
     /// All their values, which are in memory whether or not they are aired.
     value_bytes: usize,
 }
@@ -64,7 +72,7 @@ impl Load {
         let deferred =
             if policy.defers(&commit.writes) { deferrable_bytes(&commit.writes) } else { 0 };
         self.report_bytes += names + if policy.invalidate_only { 0 } else { values - deferred };
-        self.deferred_bytes += deferred;
+        self.deferred_bytes[size_class(deferred)] += deferred;
         self.value_bytes += values;
     }
 }
@@ -76,7 +84,7 @@ pub(in crate::core) struct Room {
     /// How much more may be queued in the report lane.
     pub(super) air_bytes: usize,
     /// The deferred values that are queued.
-    pub(super) deferred_bytes: usize,
+    pub(super) deferred_bytes: [usize; SIZE_CLASSES],
     pub(super) policy: ValuePolicy,
 }
 
@@ -94,9 +102,10 @@ impl Room {
         self.bytes() == 0
     }
 
-    /// A commit whose values would be deferred waits until those of earlier ones have nearly left.
+    /// A commit whose values would be deferred waits until those of earlier ones in its class have nearly left.
     pub(in crate::core) fn fits(&self, writes: &[Write]) -> bool {
-        self.deferred_bytes + self.load.deferred_bytes <= self.policy.commit_bytes
+        let class = size_class(deferrable_bytes(writes));
+        self.deferred_bytes[class] + self.load.deferred_bytes[class] <= self.policy.commit_bytes
             || !self.policy.defers(writes)
     }
 }

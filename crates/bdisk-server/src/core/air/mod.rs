@@ -97,7 +97,10 @@ impl Broadcaster {
     }
 
     /// Goes on in another run, with all that it has to repeat.
-    pub(super) fn begin_run(&mut self, run: &Run) {
+    pub(super) fn begin_run(&mut self, now: Time, run: &Run) {
+        // Reports that are still queued name the old lineage, which agents would take for the new run's.
+        self.lanes[Lane::Reports as usize].discard_queued();
+        self.repeats.repeat_unaired(now);
         self.signer = Signer::new(run);
         self.reporter.begin_run(run.lineage.clone());
         self.key.inspect(|(generation, key)| self.signer.encrypt(*generation, key));
@@ -129,7 +132,7 @@ impl Broadcaster {
     fn resize_shards(&mut self) {
         let shard_bytes = self.signer.shard_bytes(shape(&self.schedule));
         self.lanes.iter_mut().for_each(|lane| lane.packer.resize(shard_bytes));
-        self.deferred.packer.resize(shard_bytes);
+        self.deferred.resize(shard_bytes);
     }
 
     /// How much may be queued for reports before writers wait.
@@ -158,7 +161,7 @@ impl Broadcaster {
                 Some(_) => 0,
                 None => self.backlog_bytes().saturating_sub(queued),
             },
-            deferred_bytes: self.deferred.bytes(),
+            deferred_bytes: self.deferred.bytes_by_class(),
             policy: self.value_policy(),
         }
     }
@@ -227,7 +230,7 @@ impl Broadcaster {
 
     pub(super) fn poll_transmit(&mut self, now: Time) -> Option<Transmit<'_>> {
         self.queue_reports(now);
-        let reports = !self.lanes[Lane::Reports as usize].is_idle() || self.deferred.bytes() > 0;
+        let reports = !self.lanes[Lane::Reports as usize].is_idle() || !self.deferred.is_empty();
         let repeats = !self.lanes[Lane::Repeats as usize].is_idle() || self.repeats.is_due(now);
         let lane = self.pacer.turn(now, [reports, repeats, true])?;
         if !self.lanes[lane as usize].is_airing() {
@@ -255,7 +258,7 @@ impl Broadcaster {
             self.report(now);
         }
         let outbox = &mut self.lanes[Lane::Reports as usize];
-        if outbox.packer.shards() > 0 || outbox.is_airing() && self.deferred.bytes() == 0 {
+        if outbox.packer.shards() > 0 || outbox.is_airing() && self.deferred.is_empty() {
             return;
         }
         let (interval, kept_after) = (self.schedule.heartbeat, self.repeats.kept_after());
@@ -283,9 +286,9 @@ impl Broadcaster {
                 outbox.push(&bytes, position);
                 self.repeats.queue(bytes, from..position, outbox.shards_queued());
             }
-            deferred
-                .into_iter()
-                .for_each(|value| self.deferred.push(outbox.shards_queued(), value));
+            for values in deferred {
+                self.deferred.push(outbox.shards_queued(), values);
+            }
         }
     }
 

@@ -88,6 +88,13 @@ impl Repeats {
         }
     }
 
+    /// The report lane has dropped what it had queued, so that goes out as repeats at once.
+    pub(super) fn repeat_unaired(&mut self, now: Time) {
+        let first = self.first + self.log.len() as u64;
+        self.requested.extend(first..first + self.unaired.len() as u64);
+        self.aired(now, u64::MAX);
+    }
+
     pub(super) fn expire(&mut self, now: Time) {
         let kept = self.stages.last().map_or(Duration::ZERO, |stage| latest(stage.age)) + GRACE;
         while let Some(oldest) = self.log.front()

@@ -28,8 +28,8 @@ pub(super) struct Reported {
     pub(super) report: Report,
     /// The values that follow it at once.
     pub(super) large: Vec<Value>,
-    /// The values that later reports may overtake.
-    pub(super) deferred: Vec<Value>,
+    /// The values that later reports may overtake, by commit.
+    pub(super) deferred: Vec<Vec<Value>>,
 }
 
 /// The state before a commit that is not acknowledged until its report has been aired.
@@ -318,6 +318,7 @@ impl Reported {
         policy: ValuePolicy,
     ) {
         let (version, defers) = (commit.receipt.point.timestamp, policy.defers(&commit.writes));
+        let mut deferred = Vec::new();
         let writes = commit.writes.into_iter().map(|Write { key, value }| {
             let previous = carousel.write(now, schedule, &key, version, value.as_ref());
             let send_apart = |values: &mut Vec<Value>, value| {
@@ -328,7 +329,7 @@ impl Reported {
                 None => Content::Absent,
                 Some(_) if policy.invalidate_only => Content::Elsewhere,
                 Some(value) if defers && is_worth_deferring(&key, &value) => {
-                    send_apart(&mut self.deferred, value)
+                    send_apart(&mut deferred, value)
                 }
                 Some(value) if value.len() > INLINE_VALUE_BYTES => {
                     send_apart(&mut self.large, value)
@@ -338,6 +339,7 @@ impl Reported {
             Written { key, previous, content }
         });
         let writes = writes.collect();
+        self.deferred.extend(defers.then_some(deferred));
         let Accepted { receipt, reads, precedes, .. } = commit;
         self.report.commits.push(Committed {
             id: receipt.id,
