@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::data_dir::DataDir;
 use crate::keyring::Keyring;
-use crate::store::{Rows, postgres};
+use crate::store::{RowStream, postgres};
 use crate::{Error, StoreUrl};
 
 const MAGIC: &[u8; 13] = b"bdisk backup\n";
@@ -46,7 +46,7 @@ pub struct Summary {
 
 /// Writes a backup of a store that is in use, a chunk at a time.
 pub(crate) fn write(
-    (last, rows): (Point, Rows),
+    (last, rows): (Point, RowStream),
     epoch: u64,
     keyring: String,
     mut emit: impl FnMut(Vec<u8>) -> io::Result<()>,
@@ -96,7 +96,7 @@ pub fn restore_shared(file: &Path, url: &StoreUrl) -> Result<Summary, Error> {
 
 fn restore_with(
     file: &Path,
-    create: impl FnOnce(&Keyring, u64, Point, Rows) -> Result<(), Error>,
+    create: impl FnOnce(&Keyring, u64, Point, RowStream) -> Result<(), Error>,
 ) -> Result<Summary, Error> {
     let summary = verify(file)?;
     let (head, keyring, rows) = open(file)?;
@@ -106,7 +106,7 @@ fn restore_with(
     Ok(Summary { epoch, ..summary })
 }
 
-fn open(file: &Path) -> Result<(Head, Keyring, Rows), Error> {
+fn open(file: &Path) -> Result<(Head, Keyring, RowStream), Error> {
     let mut reader = Reader {
         file: BufReader::new(File::open(file).map_err(unusable(file))?),
         hash: Context::new(&SHA256),

@@ -14,11 +14,11 @@ use crossbeam_channel as channel;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::clock;
-use crate::core::{Core, Done, Finding};
-use crate::keeper::{Errand, Errands};
+use crate::core::{Core, JobResult, LogUpdate};
+use crate::step_workers::StepWorkers;
 use crate::store::Batch;
-use crate::uplink::{Asker, revoked};
-use crate::workers::Workers;
+use crate::store_worker::{StoreRequest, StoreRequests};
+use crate::uplink::{Responder, revoked};
 use crate::{Error, Status, TicketInfo};
 
 /// How long a stopping server waits for its last reports to leave.
@@ -29,13 +29,13 @@ const SENDS_PER_TURN: usize = 4;
 
 /// What the engine is told. The queue needs no bound of its own: each request holds a permit of its connection.
 pub(crate) enum Input {
-    Commit(Asker, Commit),
-    Lock(Asker, Lock),
-    Release(Asker, CommitId),
-    Pull(Asker, KeyRange),
-    Sync(Asker),
+    Commit(Responder, Commit),
+    Lock(Responder, Lock),
+    Release(Responder, CommitId),
+    Pull(Responder, KeyRange),
+    Sync(Responder),
     Repair {
-        asker: Asker,
+        responder: Responder,
         after: Position,
         through: Position,
     },
@@ -48,17 +48,17 @@ pub(crate) enum Input {
     StoreFailed(String),
     /// A shared store has more in its log.
     News,
-    /// The result of a look at it, and where commits go unless this server leads.
-    Found(Box<Finding>, Route),
+    /// The result of a log read at it, and where commits go unless this server leads.
+    Found(Box<LogUpdate>, Route),
     /// Why it takes no commits, or `None` when it does again.
-    StoreAway(Option<String>),
+    StoreUnusable(Option<String>),
     /// It has not confirmed a batch.
     Resign,
     /// It no longer holds what this server has aired.
-    Abandon(String),
-    Offline(Asker, TicketInfo, Ask),
+    Fatal(String),
+    Offline(Responder, TicketInfo, Ask),
     Read(Span, channel::Sender<(Position, Rows)>),
-    JobDone(u32, Done),
+    JobDone(u32, JobResult),
     TicketRevoked(String),
     Stop,
 }
@@ -77,20 +77,20 @@ pub(crate) enum Route {
 
 /// What a connection is made for. It ends when this changes.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Standing {
+pub(crate) struct Routing {
     pub(crate) run: u32,
     pub(crate) route: Route,
 }
 
 pub(crate) struct Engine {
-    core: Core<Asker>,
+    core: Core<Responder>,
     sender: Sender,
     inputs: channel::Sender<Input>,
     inbox: channel::Receiver<Input>,
-    errands: mpsc::UnboundedSender<Errand>,
-    standing: watch::Sender<Standing>,
+    store_requests: mpsc::UnboundedSender<StoreRequest>,
+    routing: watch::Sender<Routing>,
     /// Started for the first job of a run.
-    workers: Option<Workers>,
+    step_workers: Option<StepWorkers>,
     /// How far the clock had been set forward when the core was last told the time.
     clock_ahead: Duration,
     stop_by: Option<Time>,
@@ -100,33 +100,37 @@ pub(crate) struct Engine {
 }
 
 impl Engine {
-    /// Also returns the errands that a keeper of the store must do.
-    pub(crate) fn new(core: Core<Asker>, sender: Sender, route: Route) -> (Self, Errands) {
+    /// Also returns the store requests that the store worker must do.
+    pub(crate) fn new(
+        core: Core<Responder>,
+        sender: Sender,
+        route: Route,
+    ) -> (Self, StoreRequests) {
         let (inputs, inbox) = channel::unbounded();
-        let (errands, to_keeper) = mpsc::unbounded_channel();
+        let (store_requests, to_store_worker) = mpsc::unbounded_channel();
         let engine = Self {
-            standing: watch::Sender::new(Standing { run: core.run(), route }),
+            routing: watch::Sender::new(Routing { run: core.run(), route }),
             core,
             sender,
             inputs,
             inbox,
-            errands,
-            workers: None,
+            store_requests,
+            step_workers: None,
             clock_ahead: clock::read().1,
             stop_by: None,
             store_error: None,
             send_error: None,
             send_errors: 0,
         };
-        (engine, to_keeper)
+        (engine, to_store_worker)
     }
 
     pub(crate) fn inputs(&self) -> channel::Sender<Input> {
         self.inputs.clone()
     }
 
-    pub(crate) fn standing(&self) -> watch::Receiver<Standing> {
-        self.standing.subscribe()
+    pub(crate) fn routing(&self) -> watch::Receiver<Routing> {
+        self.routing.subscribe()
     }
 
     /// Ends after [`Input::Stop`], or when it cannot go on.
@@ -134,14 +138,16 @@ impl Engine {
         let inbox = self.inbox.clone();
         loop {
             let now = self.now();
-            let batch = self.core.poll_batch(now).map(Errand::Write);
-            if let Some(errand) = batch.or_else(|| self.core.poll_look(now).map(Errand::Look)) {
-                self.errands.send(errand).or(Err(Error::crashed()))?;
+            let batch = self.core.poll_batch(now).map(StoreRequest::Write);
+            if let Some(request) =
+                batch.or_else(|| self.core.poll_log_read(now).map(StoreRequest::LogRead))
+            {
+                self.store_requests.send(request).or(Err(Error::crashed()))?;
             }
             self.start_jobs()?;
             let more_is_due = (0..SENDS_PER_TURN).all(|_| self.transmit(now));
-            while let Some((asker, reply)) = self.core.poll_reply() {
-                asker.answer(reply);
+            while let Some((responder, reply)) = self.core.poll_reply() {
+                responder.answer(reply);
             }
             if self.stop_by.is_some_and(|limit| self.core.is_drained() || now >= limit) {
                 return Ok(());
@@ -162,18 +168,21 @@ impl Engine {
 
     fn start_jobs(&mut self) -> Result<(), Error> {
         while let Some(job) = self.core.poll_job() {
-            let workers = self.workers.take().map_or_else(|| Workers::spawn(&self.inputs), Ok);
-            self.workers.insert(workers.map_err(Error::failed)?).start(self.core.run(), job);
+            let step_workers =
+                self.step_workers.take().map_or_else(|| StepWorkers::spawn(&self.inputs), Ok);
+            self.step_workers
+                .insert(step_workers.map_err(Error::failed)?)
+                .start(self.core.run(), job);
         }
         Ok(())
     }
 
     /// Tells the uplink where commits go now. `route` counts unless the core leads.
-    fn stand(&mut self, route: Route) {
+    fn publish_routing(&mut self, route: Route) {
         let route = if self.core.is_leading() { Route::Here } else { route };
-        let new = Standing { run: self.core.run(), route };
-        if self.standing.send_if_modified(|old| std::mem::replace(old, new) != new) {
-            self.workers = None;
+        let new = Routing { run: self.core.run(), route };
+        if self.routing.send_if_modified(|old| std::mem::replace(old, new) != new) {
+            self.step_workers = None;
         }
     }
 
@@ -201,22 +210,22 @@ impl Engine {
         let now = self.now();
         // Whoever asked through a oneshot channel may have left since.
         match input {
-            Input::Commit(asker, _)
-            | Input::Lock(asker, _)
-            | Input::Pull(asker, _)
-            | Input::Sync(asker)
-                if asker.is_cut_off(self.core.run()) => {}
-            Input::Commit(asker, commit) => self.core.commit(now, asker, commit),
-            Input::Lock(asker, lock) => self.core.lock(now, asker, lock),
-            Input::Release(asker, holder) => {
+            Input::Commit(responder, _)
+            | Input::Lock(responder, _)
+            | Input::Pull(responder, _)
+            | Input::Sync(responder)
+                if responder.is_cut_off(self.core.run()) => {}
+            Input::Commit(responder, commit) => self.core.commit(now, responder, commit),
+            Input::Lock(responder, lock) => self.core.lock(now, responder, lock),
+            Input::Release(responder, holder) => {
                 self.core.release(holder);
-                asker.answer(Reply::Done);
+                responder.answer(Reply::Done);
             }
-            Input::Pull(asker, range) => asker.answer(self.core.pull(now, &range)),
-            Input::Sync(asker) => self.core.sync(asker),
-            Input::Repair { asker, after, through } => {
+            Input::Pull(responder, range) => responder.answer(self.core.pull(now, &range)),
+            Input::Sync(responder) => self.core.sync(responder),
+            Input::Repair { responder, after, through } => {
                 self.core.repair(now, after, through);
-                asker.answer(Reply::Done);
+                responder.answer(Reply::Done);
             }
             Input::Welcome(answer) => _ = answer.send(self.core.welcome(now)),
             Input::Status(answer) => _ = answer.send(self.status()),
@@ -231,22 +240,22 @@ impl Engine {
                 tracing::error!("{cause}");
                 self.core.store_failed(cause);
             }
-            Input::News => self.core.hear_of_news(),
-            Input::Found(finding, route) => {
-                self.core.found(now, *finding);
-                self.stand(route);
+            Input::News => self.core.handle_log_advanced(),
+            Input::Found(update, route) => {
+                self.core.found(now, *update);
+                self.publish_routing(route);
             }
-            Input::StoreAway(cause) => self.store_error = cause,
+            Input::StoreUnusable(cause) => self.store_error = cause,
             Input::Resign => {
                 self.core.resign(now);
-                self.stand(Route::Unknown);
+                self.publish_routing(Route::Unknown);
             }
-            Input::Abandon(cause) => return Err(Error::failed(cause)),
-            Input::Offline(asker, ticket, ask) => self.core.offline(asker, ticket, ask),
+            Input::Fatal(cause) => return Err(Error::failed(cause)),
+            Input::Offline(responder, ticket, ask) => self.core.offline(responder, ticket, ask),
             Input::Read(span, answer) => _ = answer.send(self.core.read(&span)),
             Input::JobDone(run, done) => self.core.job_done(run, done),
             Input::TicketRevoked(name) => {
-                self.core.refuse_waiting(now, Asker::is_revoked, revoked());
+                self.core.refuse_waiting(now, Responder::is_revoked, revoked());
                 self.core.revoke_ticket(name);
             }
             Input::Stop => {
@@ -259,7 +268,7 @@ impl Engine {
 
     fn status(&self) -> Status {
         let status = self.core.status();
-        let leader = match self.standing.borrow().route {
+        let leader = match self.routing.borrow().route {
             Route::Leader { address, .. } => Some(address.to_string()),
             Route::Here | Route::Unknown => None,
         };

@@ -14,20 +14,20 @@
 
 pub mod backup;
 mod clock;
+mod context;
 pub mod core;
 mod data_dir;
 mod engine;
 mod error;
-mod keeper;
 mod keyring;
 pub mod repair;
 mod server;
-mod shared;
 mod status;
+mod step_workers;
 pub mod store;
+mod store_worker;
 mod tickets;
 mod uplink;
-mod workers;
 
 pub use crate::core::LeaseRules;
 pub use error::Error;

@@ -13,10 +13,10 @@ use bdisk_txn::Protocol;
 use tokio::sync::watch;
 use tokio::task::{JoinHandle, spawn_blocking};
 
+use crate::context::Context;
 use crate::data_dir::DataDir;
 use crate::engine::{Engine, Input};
-use crate::keeper::{self, Opened};
-use crate::shared::Shared;
+use crate::store_worker::{self, Opened};
 use crate::tickets::Tickets;
 use crate::{Error, LeaseRules, Limits, Status, StoreUrl, uplink};
 
@@ -80,7 +80,7 @@ impl Config {
 
 /// A running server. Call [`stop`](Self::stop) to end it and wait; dropping it only starts to.
 pub struct Server {
-    shared: Arc<Shared>,
+    context: Arc<Context>,
     uplink_address: SocketAddr,
     interface: Interface,
     admin_ticket: PathBuf,
@@ -96,7 +96,7 @@ impl Server {
     pub async fn start(config: Config) -> Result<Self, Error> {
         let server = spawn_blocking(move || Self::open(&config)).await.map_err(Error::failed)??;
         // The first server of a shared store then leads when this returns.
-        uplink::catch_up(&server.shared).await;
+        uplink::catch_up(&server.context).await;
         Ok(server)
     }
 
@@ -116,7 +116,8 @@ impl Server {
         let (admin_ticket, listen_ticket) = (dir.admin_ticket(), dir.listen_ticket());
         let source = (!interface.is_loopback()).then_some(address);
         let cell = Cell { groups: config.groups, source, uplink: uplink_address };
-        let Opened { mut core, epoch, roster, keeper } = keeper::open(config, &dir, cell)?;
+        let Opened { mut core, epoch, roster, store_worker } =
+            store_worker::open(config, &dir, cell)?;
         let tickets = Tickets::new(dir, config.store.clone(), roster, cell)?;
         let keyring = &tickets.roster().keyring;
         let acceptor = Acceptor::new(&keyring.identity())?;
@@ -126,37 +127,37 @@ impl Server {
             core.encrypt(keyring.broadcast_key.generation, &keyring.broadcast_key.secret.0);
         }
 
-        let (engine, errands) = Engine::new(core, sender, keeper.route());
-        let (inputs, standing) = (engine.inputs(), engine.standing());
-        let shared = Arc::new(Shared::new(
+        let (engine, store_requests) = Engine::new(core, sender, store_worker.route());
+        let (inputs, routing) = (engine.inputs(), engine.routing());
+        let context = Arc::new(Context::new(
             config,
             epoch,
             tickets,
-            keeper.snapshots(),
+            store_worker.snapshots(),
             inputs.clone(),
-            standing,
+            routing,
         ));
-        let weak = Arc::downgrade(&shared);
-        let keeping = spawn("store", move || keeper.keep(errands, &inputs, &weak))?;
+        let weak = Arc::downgrade(&context);
+        let storing = spawn("store", move || store_worker.serve(store_requests, &inputs, &weak))?;
         let running = spawn("engine", move || engine.run())?;
         // A store of its own must be closed before it is opened again. PostgreSQL may hang, and is not waited for.
-        let keeping = config.store.is_none().then_some(keeping);
+        let storing = config.store.is_none().then_some(storing);
         let (end, ended) = watch::channel(false);
         let engine = spawn_blocking(move || {
             let result = running.join().unwrap_or_else(|_| Err(Error::crashed()));
-            _ = keeping.map(thread::JoinHandle::join);
+            _ = storing.map(thread::JoinHandle::join);
             end.send_replace(true);
             result
         });
         let uplink = tokio::spawn(uplink::serve(
             listener,
             acceptor,
-            shared.clone(),
+            context.clone(),
             ended.clone(),
             FAREWELL_TIME,
         ));
         Ok(Self {
-            shared,
+            context,
             uplink_address,
             interface,
             admin_ticket,
@@ -189,7 +190,7 @@ impl Server {
 
     /// For other tasks to watch and steer the server with.
     pub fn handle(&self) -> Handle {
-        Handle(Arc::downgrade(&self.shared))
+        Handle(Arc::downgrade(&self.context))
     }
 
     /// Waits until the server has ended by itself, for a bug or because its shared store was replaced.
@@ -199,7 +200,7 @@ impl Server {
 
     /// Stores, reports and seals what was accepted, and releases the data directory.
     pub async fn stop(mut self) -> Result<(), Error> {
-        _ = self.shared.engine.send(Input::Stop);
+        _ = self.context.engine.send(Input::Stop);
         let (engine, uplink) = ((&mut self.engine).await, (&mut self.uplink).await);
         uplink.and(engine).or(Err(Error::crashed()))?
     }
@@ -214,13 +215,13 @@ fn spawn<T: Send + 'static>(
 
 impl Drop for Server {
     fn drop(&mut self) {
-        _ = self.shared.engine.send(Input::Stop);
+        _ = self.context.engine.send(Input::Stop);
     }
 }
 
 /// A server as other tasks see it. It does not keep the server or its data directory open.
 #[derive(Clone)]
-pub struct Handle(std::sync::Weak<Shared>);
+pub struct Handle(std::sync::Weak<Context>);
 
 impl Handle {
     /// The counters; `None` once the server has stopped.
@@ -231,8 +232,8 @@ impl Handle {
     /// Changes the schedule. After an error the old one goes on.
     pub async fn reschedule(&self, schedule: Schedule) -> Result<(), Error> {
         let stopped = || Error::failed("the server has stopped");
-        let shared = self.0.upgrade().ok_or_else(stopped)?;
-        shared
+        let context = self.0.upgrade().ok_or_else(stopped)?;
+        context
             .ask(|answer| Input::Reschedule(Box::new(schedule), answer))
             .await
             .ok_or_else(stopped)?

@@ -26,7 +26,7 @@ pub struct Status {
     pub leading: bool,
     /// Where a follower sends commits, if it knows of a leader.
     pub leader: Option<String>,
-    /// How many commits a follower had yet to read when it last looked at the log.
+    /// How many commits a follower had yet to read when it last read the log.
     pub commits_behind: u64,
     /// Times that a follower was too far behind the log, and loaded the database anew.
     pub reloads: u64,

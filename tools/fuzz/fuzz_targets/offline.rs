@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use bdisk_fuzz::{Input, Server};
 use bdisk_server::TicketInfo;
-use bdisk_server::core::Host;
+use bdisk_server::core::JobHost;
 use bdisk_steps::Rows;
 use bdisk_wire::offline::{Answer, Ask, Intent, Lease, Mode, Ran, Script, Seen, Step, Submission};
 use bdisk_wire::uplink::{Commit, Reply, Write};
@@ -28,7 +28,7 @@ const CODE: &str = r#"1 true put("a",1); put("b",get("a")); delete("a/1"); get("
 #[derive(Default)]
 struct Impatient(Cell<bool>);
 
-impl Host for Impatient {
+impl JobHost for Impatient {
     fn read(&self, _: &Span) -> Option<(Position, Rows)> {
         None
     }

@@ -12,7 +12,7 @@ use bdisk_wire::uplink::{Reply, Request, Tagged};
 
 use crate::{Input, PUBLIC_KEY};
 
-/// Each asker is the tag of its request.
+/// Each responder is the tag of its request.
 pub struct Server {
     pub core: Core<u64>,
     pub now: Time,

@@ -15,7 +15,7 @@ use super::Core;
 use super::air::Broadcaster;
 use super::fence::Fence;
 use super::leader::Leader;
-use crate::store::{Batch, Books, Look, Stored, Tail};
+use crate::store::{Batch, LogRead, RecoveredState, Stored, Tail};
 
 /// The whole database, as a shared store had it at one moment.
 pub struct Snapshot {
@@ -29,8 +29,8 @@ pub struct Snapshot {
     pub rows: Vec<(Blob, Stored)>,
 }
 
-/// What came of a [`Look`].
-pub enum Finding {
+/// What came of a [`LogRead`].
+pub enum LogUpdate {
     /// The log goes on, in the same term.
     Tail(Tail),
     /// Another server has begun a term.
@@ -42,7 +42,7 @@ pub enum Finding {
         /// All the rest of the log.
         tail: Tail,
         /// As the last leader left them.
-        books: Books,
+        recovered: RecoveredState,
         /// The names of the tickets that were valid after that.
         tickets: BTreeSet<String>,
     },
@@ -52,49 +52,49 @@ pub enum Finding {
 
 impl<T> Core<T> {
     /// A server that shares its store. It starts as a follower: besides the rest, drain
-    /// [`poll_look`](Self::poll_look). While it leads, some batches are empty, and only ask whether it still does.
+    /// [`poll_log_read`](Self::poll_log_read). While it leads, some batches are empty, and only ask whether it still does.
     pub fn follower(now: Time, run: &Run, schedule: Schedule, snapshot: Snapshot) -> Self {
         let Snapshot { taken_at, last, seal, rows } = snapshot;
         let mut core = Self::on_the_air(now, run, schedule, last, rows);
         core.air.start_unsealed(seal);
-        core.air.vouch(taken_at);
+        core.air.set_current_as_of(taken_at);
         core.fence = Some(Fence::new(now, seal));
         core
     }
 
     /// The store says that it has more. That is only a hint: a follower also looks by itself.
-    pub fn hear_of_news(&mut self) {
-        self.fence.iter_mut().for_each(Fence::hear_of_news);
+    pub fn handle_log_advanced(&mut self) {
+        self.fence.iter_mut().for_each(Fence::handle_log_advanced);
     }
 
-    /// The next look at the log. There is one at a time: answer it with [`found`](Self::found), however long
+    /// The next read of the log. There is one at a time: answer it with [`found`](Self::found), however long
     /// that takes.
-    pub fn poll_look(&mut self, now: Time) -> Option<Look> {
+    pub fn poll_log_read(&mut self, now: Time) -> Option<LogRead> {
         let fence = self.fence.as_mut().filter(|_| self.leader.is_none() && !self.is_closed)?;
         // Nobody waits for a follower's air. When that is full, the follower falls behind.
-        let bytes = self.air.room().bytes();
+        let bytes = self.air.capacity().bytes();
         fence.is_due(now, bytes > 0).then(|| {
             fence.begin(now);
-            Look { after: self.durable.position, bytes }
+            LogRead { after: self.durable.position, bytes }
         })
     }
 
-    /// Takes the result of a look.
-    pub fn found(&mut self, now: Time, finding: Finding) {
-        match finding {
-            Finding::Tail(tail) => self.follow(now, tail),
-            Finding::NewLeader(run, tail) => {
+    /// Takes the result of a log read.
+    pub fn found(&mut self, now: Time, update: LogUpdate) {
+        match update {
+            LogUpdate::Tail(tail) => self.follow(now, tail),
+            LogUpdate::NewLeader(run, tail) => {
                 self.begin_run(now, &run);
                 self.follow(now, tail);
             }
-            Finding::Lead { run, tail, books, tickets } => {
+            LogUpdate::Lead { run, tail, recovered, tickets } => {
                 self.begin_run(now, &run);
                 self.follow(now, tail);
-                assert_eq!(self.durable, books.last, "a leader has every commit");
-                self.lead(now, &run, books);
+                assert_eq!(self.durable, recovered.last, "a leader has every commit");
+                self.lead(now, &run, recovered);
                 self.keep_only_tickets(&tickets);
             }
-            Finding::Reload(run, snapshot) => {
+            LogUpdate::Reload(run, snapshot) => {
                 let fresh = Self::follower(now, &run, self.air.schedule().clone(), snapshot);
                 let old = std::mem::replace(self, fresh);
                 (self.lease_rules, self.reloads) = (old.lease_rules, old.reloads + 1);
@@ -122,10 +122,10 @@ impl<T> Core<T> {
     fn follow(&mut self, now: Time, Tail { commits, seal, last }: Tail) {
         let fence = self.fence.as_mut().expect("only a follower looks");
         commits.iter().for_each(|commit| self.durable.raise(commit.receipt.point));
-        // They may have been acknowledged at any time since the last look, so this comes before vouching anew.
+        // They may have been acknowledged at any time since the last log read, so this comes before vouching anew.
         self.air.publish(now, commits);
         if let Some(time) = fence.follow(self.durable.position, last.position) {
-            self.air.vouch(time);
+            self.air.set_current_as_of(time);
         }
         self.replies.extend(fence.confirm(last, seal));
     }
@@ -155,12 +155,12 @@ pub(super) fn batch_passed<T>(
     air: &mut Broadcaster,
 ) -> impl Iterator<Item = (T, Reply)> + use<T> {
     hold_replies(leader, fence);
-    air.vouch(fence.began());
+    air.set_current_as_of(fence.began());
     fence.confirm(batch.last, batch.seal)
 }
 
 fn hold_replies<T>(leader: &mut Leader<T>, fence: &mut Fence<T>) {
-    while let Some((asker, reply)) = leader.poll_reply() {
-        fence.hold(asker, Some(reply));
+    while let Some((responder, reply)) = leader.poll_reply() {
+        fence.hold(responder, Some(reply));
     }
 }

@@ -7,8 +7,8 @@ use bdisk_txn::{Certifier, Placed, Setback, Settings};
 use bdisk_wire::uplink::{Commit, Dependencies, Lock, Point, Refusal, RefusalKind, Reply};
 use bdisk_wire::{CommitId, Time, Timestamp};
 
-use super::air::Room;
-use super::queue::{Ask, Queue};
+use super::air::Capacity;
+use super::queue::{Blocked, Queue};
 use super::receipts::Receipts;
 use crate::Status;
 use crate::store::{Accepted, Batch, Receipt};
@@ -68,15 +68,15 @@ impl<T> Committer<T> {
         }
     }
 
-    pub(super) fn submit(&mut self, now: Time, asker: T, commit: Commit) {
-        match self.screen(&commit) {
-            Some(reply) => self.replies.push_back((asker, reply)),
-            None => self.waiting.push(now, asker, commit),
+    pub(super) fn submit(&mut self, now: Time, responder: T, commit: Commit) {
+        match self.check(&commit) {
+            Some(reply) => self.replies.push_back((responder, reply)),
+            None => self.waiting.push(now, responder, commit),
         }
     }
 
     /// Locks are not stored, so they need not wait for a batch.
-    pub(super) fn lock(&mut self, now: Time, asker: T, mut lock: Lock) {
+    pub(super) fn lock(&mut self, now: Time, responder: T, mut lock: Lock) {
         let reply = match &self.failure {
             Some(cause) => RefusalKind::Failed.because(cause).into(),
             None => match self.certifier.lock(now, &lock) {
@@ -84,11 +84,11 @@ impl<T> Committer<T> {
                 Err(Setback::Rejected(conflict)) => Reply::Rejected(conflict),
                 Err(Setback::Blocked(wait)) => {
                     lock.holder.timestamp = wait.turn;
-                    return self.waiting.block(wait, asker, Ask::Lock(lock));
+                    return self.waiting.block(wait, responder, Blocked::Lock(lock));
                 }
             },
         };
-        self.replies.push_back((asker, reply));
+        self.replies.push_back((responder, reply));
     }
 
     pub(super) fn release(&mut self, holder: CommitId) {
@@ -97,11 +97,11 @@ impl<T> Committer<T> {
 
     /// Answers once the batch in flight is durable. Its agents may have given up on it, and be about to read its
     /// keys to find out.
-    pub(super) fn sync(&mut self, asker: T) {
+    pub(super) fn sync(&mut self, responder: T) {
         match (&mut self.in_flight, &self.failure) {
-            (None, _) => self.replies.push_back((asker, Reply::Synced(self.durable))),
-            (Some(batch), None) => batch.answers.push((asker, Reply::Synced(self.certified))),
-            (Some(_), Some(cause)) => self.replies.push_back((asker, unsettled(cause))),
+            (None, _) => self.replies.push_back((responder, Reply::Synced(self.durable))),
+            (Some(batch), None) => batch.answers.push((responder, Reply::Synced(self.certified))),
+            (Some(_), Some(cause)) => self.replies.push_back((responder, unsettled(cause))),
         }
     }
 
@@ -113,17 +113,17 @@ impl<T> Committer<T> {
         reply: &Reply,
     ) {
         let is_new = |commit: &Commit| self.receipts.get(commit.id).is_none();
-        for (asker, commit) in self.waiting.remove(now, |a, c| is_dropped(a, c) && is_new(c)) {
+        for (responder, commit) in self.waiting.remove(now, |a, c| is_dropped(a, c) && is_new(c)) {
             commit.holder.iter().for_each(|holder| self.release(holder.id));
-            self.replies.push_back((asker, reply.clone()));
+            self.replies.push_back((responder, reply.clone()));
         }
     }
 
     /// Takes up the requests that are no longer blocked.
     fn resume(&mut self, now: Time) {
         while let Some(blocker) = self.certifier.poll_freed() {
-            for (asker, lock) in self.waiting.unblock(blocker) {
-                self.lock(now, asker, lock);
+            for (responder, lock) in self.waiting.unblock(blocker) {
+                self.lock(now, responder, lock);
             }
         }
     }
@@ -133,7 +133,7 @@ impl<T> Committer<T> {
     }
 
     /// The answer to a commit that must not reach the certifier.
-    fn screen(&self, commit: &Commit) -> Option<Reply> {
+    fn check(&self, commit: &Commit) -> Option<Reply> {
         let invalid =
             |cause: &dyn std::fmt::Display| Some(RefusalKind::Invalid.because(cause).into());
         if commit.epoch != self.epoch {
@@ -176,7 +176,7 @@ impl<T> Committer<T> {
     pub(super) fn poll_batch(
         &mut self,
         now: Time,
-        mut room: Room,
+        mut capacity: Capacity,
         obstacle: impl Fn(&Commit) -> Option<Refusal>,
     ) -> Option<Batch> {
         if self.in_flight.is_some() || self.closed {
@@ -184,11 +184,12 @@ impl<T> Committer<T> {
         }
         let mut commits = Vec::new();
         let mut answers = Vec::new();
-        while !room.is_full()
-            && let Some((asker, commit)) = self.waiting.pop(|commit| room.fits(&commit.writes))
+        while !capacity.is_full()
+            && let Some((responder, commit)) =
+                self.waiting.pop(|commit| capacity.fits(&commit.writes))
         {
-            if let Some(reply) = self.recall(&commit) {
-                answers.push((asker, reply));
+            if let Some(reply) = self.duplicate_reply(&commit) {
+                answers.push((responder, reply));
                 continue;
             }
             let expired = has_expired(now, &commit).then_some(Reply::Expired(now));
@@ -196,7 +197,7 @@ impl<T> Committer<T> {
                 // Its locks would block the very commit that it waits for.
                 commit.holder.iter().for_each(|holder| self.release(holder.id));
                 self.resume(now);
-                answers.push((asker, reply));
+                answers.push((responder, reply));
                 continue;
             }
             let position = self.certified.position.next();
@@ -205,16 +206,18 @@ impl<T> Committer<T> {
                     let point = Point { position, timestamp };
                     let accepted = Accepted::new(commit, point, precedes);
                     self.accept(&accepted);
-                    room.take(&accepted);
+                    capacity.take(&accepted);
                     commits.push(accepted);
-                    answers.push((asker, Reply::Accepted(point)));
+                    answers.push((responder, Reply::Accepted(point)));
                 }
                 Err(Setback::Rejected(conflict)) => {
                     self.rejected += 1;
                     self.unreported_rejections.push(commit.id);
-                    answers.push((asker, Reply::Rejected(conflict)));
+                    answers.push((responder, Reply::Rejected(conflict)));
                 }
-                Err(Setback::Blocked(wait)) => self.waiting.block(wait, asker, Ask::Commit(commit)),
+                Err(Setback::Blocked(wait)) => {
+                    self.waiting.block(wait, responder, Blocked::Commit(commit))
+                }
             }
             self.resume(now);
         }
@@ -227,7 +230,7 @@ impl<T> Committer<T> {
     }
 
     /// The answer to a commit that was applied before, or may have been.
-    fn recall(&mut self, commit: &Commit) -> Option<Reply> {
+    fn duplicate_reply(&mut self, commit: &Commit) -> Option<Reply> {
         if let Some(point) = self.receipts.get(commit.id) {
             self.duplicates += 1;
             return Some(Reply::Accepted(point));
@@ -253,7 +256,9 @@ impl<T> Committer<T> {
 
     /// The batch stays in flight for good: it may be on the disk, so the seal must stay below it.
     pub(super) fn fail(&mut self, cause: String) {
-        for (asker, reply) in self.in_flight.iter_mut().flat_map(|batch| batch.answers.drain(..)) {
+        for (responder, reply) in
+            self.in_flight.iter_mut().flat_map(|batch| batch.answers.drain(..))
+        {
             let reply = match reply {
                 Reply::Accepted(point) if point.position > self.durable.position => {
                     Reply::Uncertain(cause.clone())
@@ -261,16 +266,16 @@ impl<T> Committer<T> {
                 Reply::Synced(_) => unsettled(&cause),
                 other => other,
             };
-            self.replies.push_back((asker, reply));
+            self.replies.push_back((responder, reply));
         }
         self.failure = Some(cause.clone());
-        for (asker, ask) in std::mem::take(&mut self.waiting).into_asks() {
-            let screened = match ask {
-                Ask::Commit(commit) => self.screen(&commit),
-                Ask::Lock(_) => None,
+        for (responder, request) in std::mem::take(&mut self.waiting).into_requests() {
+            let screened = match request {
+                Blocked::Commit(commit) => self.check(&commit),
+                Blocked::Lock(_) => None,
             };
             let reply = screened.unwrap_or_else(|| RefusalKind::Failed.because(&cause).into());
-            self.replies.push_back((asker, reply));
+            self.replies.push_back((responder, reply));
         }
     }
 

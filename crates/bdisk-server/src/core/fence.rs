@@ -1,8 +1,8 @@
 //! What a server may say when others share its store.
 //!
 //! It cannot know that it still leads, nor that it has every commit. It knows only what held when it last went to
-//! the store. So each answer waits for an errand that began after it was decided, and the air claims to be current
-//! as of the last errand, and no later. No clock is compared with another.
+//! the store. So each answer waits for a store request that began after it was decided, and the air claims to be current
+//! as of the last store request, and no later. No clock is compared with another.
 
 use std::time::Duration;
 
@@ -14,63 +14,63 @@ const INTERVAL: Duration = Duration::from_millis(100);
 /// How often a follower goes there at most for news, so that a busy leader does not set every cell's pace.
 const LEAST_INTERVAL: Duration = Duration::from_millis(2);
 
-/// `None` stands for the answer to a sync, which the errand supplies.
+/// `None` stands for the answer to a sync, which the store request supplies.
 type Answers<T> = Vec<(T, Option<Reply>)>;
 
 pub(super) struct Fence<T> {
     waiting: Answers<T>,
-    /// What the errand that is under way will confirm.
-    errand: Option<Answers<T>>,
-    /// When the last errand began.
+    /// What the store request that is under way will confirm.
+    in_flight: Option<Answers<T>>,
+    /// When the last store request began.
     began: Time,
     /// The store is known to have more.
-    has_news: bool,
+    log_has_advanced: bool,
     /// How far the store was at a certain time, until this server has come as far.
     target: Option<(Time, Position)>,
     /// The highest seal that the store has had.
     pub(super) seal: Timestamp,
-    /// How many commits the store was ahead at the last errand.
+    /// How many commits the store was ahead at the last store request.
     pub(super) behind: u64,
 }
 
 impl<T> Fence<T> {
     pub(super) fn new(now: Time, seal: Timestamp) -> Self {
-        let (waiting, errand, target) = (Vec::new(), None, None);
-        Self { waiting, errand, began: now, has_news: true, target, seal, behind: 0 }
+        let (waiting, in_flight, target) = (Vec::new(), None, None);
+        Self { waiting, in_flight, began: now, log_has_advanced: true, target, seal, behind: 0 }
     }
 
-    pub(super) fn hold(&mut self, asker: T, reply: Option<Reply>) {
-        self.waiting.push((asker, reply));
+    pub(super) fn hold(&mut self, responder: T, reply: Option<Reply>) {
+        self.waiting.push((responder, reply));
     }
 
-    pub(super) fn hear_of_news(&mut self) {
-        self.has_news = true;
+    pub(super) fn handle_log_advanced(&mut self) {
+        self.log_has_advanced = true;
     }
 
-    pub(super) fn is_due(&self, now: Time, wants_news: bool) -> bool {
-        self.deadline(wants_news).is_some_and(|deadline| now >= deadline)
+    pub(super) fn is_due(&self, now: Time, wants_log: bool) -> bool {
+        self.deadline(wants_log).is_some_and(|deadline| now >= deadline)
     }
 
-    /// When the next errand is due, unless one is under way.
-    pub(super) fn deadline(&self, wants_news: bool) -> Option<Time> {
+    /// When the next store request is due, unless one is under way.
+    pub(super) fn deadline(&self, wants_log: bool) -> Option<Time> {
         let pause = match self.waiting.is_empty() {
             false => Duration::ZERO,
-            true if self.has_news && wants_news => LEAST_INTERVAL,
+            true if self.log_has_advanced && wants_log => LEAST_INTERVAL,
             true => INTERVAL,
         };
-        self.errand.is_none().then(|| self.began + pause)
+        self.in_flight.is_none().then(|| self.began + pause)
     }
 
     pub(super) fn begin(&mut self, now: Time) {
-        (self.began, self.has_news) = (now, false);
-        self.errand = Some(std::mem::take(&mut self.waiting));
+        (self.began, self.log_has_advanced) = (now, false);
+        self.in_flight = Some(std::mem::take(&mut self.waiting));
     }
 
     pub(super) fn began(&self) -> Time {
         self.began
     }
 
-    /// The errand found the store at `last`, with this seal. Returns the answers that may leave.
+    /// The store request found the store at `last`, with this seal. Returns the answers that may leave.
     pub(super) fn confirm(
         &mut self,
         last: Point,
@@ -78,8 +78,10 @@ impl<T> Fence<T> {
     ) -> impl Iterator<Item = (T, Reply)> + use<T> {
         self.seal = self.seal.max(seal);
         let answers =
-            self.errand.take().expect("the driver reports only errands that it was given");
-        answers.into_iter().map(move |(asker, reply)| (asker, reply.unwrap_or(Reply::Synced(last))))
+            self.in_flight.take().expect("the driver reports only store requests that it was given");
+        answers
+            .into_iter()
+            .map(move |(responder, reply)| (responder, reply.unwrap_or(Reply::Synced(last))))
     }
 
     /// A follower has come to `own` where the store is at `last`. Returns the time as of which it is now current,
@@ -90,7 +92,7 @@ impl<T> Fence<T> {
             self.target = None;
             return Some(self.began);
         }
-        self.has_news = true;
+        self.log_has_advanced = true;
         let reached = self.target.take_if(|(_, target)| *target <= own);
         self.target.get_or_insert((self.began, last));
         reached.map(|(time, _)| time)

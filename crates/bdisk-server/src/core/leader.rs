@@ -1,4 +1,4 @@
-//! What only the server that takes commits has: the committer, the desk for offline work, and the batch of the two.
+//! What only the server that takes commits has: the committer, the offline coordinator for offline work, and the batch of the two.
 
 use bdisk_txn::{Certifier, Settings};
 use bdisk_wire::block::Run;
@@ -8,29 +8,34 @@ use bdisk_wire::{CommitId, Time};
 
 use super::air::Broadcaster;
 use super::committer::Committer;
-use super::desk::Desk;
+use super::offline::OfflineCoordinator;
 use crate::Status;
-use crate::store::{Batch, Books};
+use crate::store::{Batch, RecoveredState};
 
 /// Whose a commit is.
 pub(super) enum Origin<T> {
     Agent(T),
-    Desk(CommitId),
+    Offline(CommitId),
 }
 
 pub(super) struct Leader<T> {
     pub(super) committer: Committer<Origin<T>>,
-    pub(super) desk: Desk<T>,
+    pub(super) offline: OfflineCoordinator<T>,
     is_storing: bool,
     /// No further batch is formed.
     is_closed: bool,
 }
 
 impl<T> Leader<T> {
-    pub(super) fn new(now: Time, run: &Run, certifier: Box<dyn Certifier>, books: Books) -> Self {
+    pub(super) fn new(
+        now: Time,
+        run: &Run,
+        certifier: Box<dyn Certifier>,
+        recovered: RecoveredState,
+    ) -> Self {
         Self {
-            committer: Committer::new(run.epoch, certifier, books.last, books.receipts),
-            desk: Desk::new(now, run.epoch, secret(run), books.records),
+            committer: Committer::new(run.epoch, certifier, recovered.last, recovered.receipts),
+            offline: OfflineCoordinator::new(now, run.epoch, secret(run), recovered.records),
             is_storing: false,
             is_closed: false,
         }
@@ -38,9 +43,9 @@ impl<T> Leader<T> {
 
     /// A leased key is not locked, or one writer after another could keep the holder of the lease from committing.
     /// The writer's commit takes the locks that it lacks, and so meets the lease as under any other protocol.
-    pub(super) fn lock(&mut self, now: Time, asker: T, mut lock: Lock) {
-        lock.writes.retain(|key| !self.desk.bars_write(key));
-        self.committer.lock(now, Origin::Agent(asker), lock);
+    pub(super) fn lock(&mut self, now: Time, responder: T, mut lock: Lock) {
+        lock.writes.retain(|key| !self.offline.bars_write(key));
+        self.committer.lock(now, Origin::Agent(responder), lock);
     }
 
     pub(super) fn poll_batch(&mut self, now: Time, air: &mut Broadcaster) -> Option<Batch> {
@@ -48,8 +53,8 @@ impl<T> Leader<T> {
         if self.is_storing || self.is_closed {
             return None;
         }
-        self.serve_desk(now, air);
-        let batch = self.committer.poll_batch(now, air.room(), |c| self.desk.obstacle(c));
+        self.serve_offline(now, air);
+        let batch = self.committer.poll_batch(now, air.capacity(), |c| self.offline.obstacle(c));
         air.reject(self.committer.take_rejected());
         let batch = self.add_records(batch, air);
         self.is_storing = batch.is_some();
@@ -62,31 +67,31 @@ impl<T> Leader<T> {
         (!was_storing).then(|| Batch { last: self.committer.durable(), ..Batch::default() })
     }
 
-    /// The desk's turn, before a batch is formed.
-    fn serve_desk(&mut self, now: Time, air: &Broadcaster) {
-        for commit in self.desk.turn(now) {
-            self.committer.submit(now, Origin::Desk(commit.id), commit);
+    /// The offline coordinator's turn, before a batch is formed.
+    fn serve_offline(&mut self, now: Time, air: &Broadcaster) {
+        for commit in self.offline.turn(now) {
+            self.committer.submit(now, Origin::Offline(commit.id), commit);
         }
         self.start_jobs(air);
     }
 
     fn start_jobs(&mut self, air: &Broadcaster) {
         self.sort_replies();
-        self.desk.start_jobs(self.committer.durable(), |span| air.read(span));
+        self.offline.start_jobs(self.committer.durable(), |span| air.read(span));
     }
 
-    /// Adds what the desk has to store to a batch of commits, or makes a batch of that alone.
+    /// Adds what the offline coordinator has to store to a batch of commits, or makes a batch of that alone.
     fn add_records(&mut self, batch: Option<Batch>, air: &Broadcaster) -> Option<Batch> {
         match &batch {
-            Some(batch) => batch.commits.iter().for_each(|c| self.desk.accepted(c.receipt.id)),
-            // No batch will wake the desk for a commit that was just rejected.
+            Some(batch) => batch.commits.iter().for_each(|c| self.offline.accepted(c.receipt.id)),
+            // No batch will wake the offline coordinator for a commit that was just rejected.
             None => self.start_jobs(air),
         }
-        let records = self.desk.take_records();
+        let records = self.offline.take_records();
         match batch {
             Some(batch) => Some(Batch { records, ..batch }),
             None if records.is_empty() => {
-                self.desk.stored();
+                self.offline.stored();
                 None
             }
             None => Some(Batch { records, last: self.committer.durable(), ..Batch::default() }),
@@ -95,7 +100,7 @@ impl<T> Leader<T> {
 
     pub(super) fn stored(&mut self, batch: &Batch) {
         self.is_storing = false;
-        self.desk.stored();
+        self.offline.stored();
         if !batch.commits.is_empty() {
             self.committer.stored(batch);
         }
@@ -103,20 +108,20 @@ impl<T> Leader<T> {
 
     pub(super) fn fail(&mut self, cause: String) {
         (self.is_storing, self.is_closed) = (false, true);
-        self.desk.fail(&cause);
+        self.offline.fail(&cause);
         self.committer.fail(cause);
     }
 
     pub(super) fn poll_reply(&mut self) -> Option<(T, Reply)> {
         self.sort_replies();
-        self.desk.poll_reply()
+        self.offline.poll_reply()
     }
 
     fn sort_replies(&mut self) {
         while let Some((origin, reply)) = self.committer.poll_reply() {
             match origin {
-                Origin::Agent(asker) => self.desk.relay(asker, reply),
-                Origin::Desk(commit) => self.desk.answered(commit, reply),
+                Origin::Agent(responder) => self.offline.relay(responder, reply),
+                Origin::Offline(commit) => self.offline.answered(commit, reply),
             }
         }
     }
@@ -130,9 +135,9 @@ impl<T> Leader<T> {
         self.committer.close();
     }
 
-    /// The desk can act only between batches, and the end of one is an input.
+    /// The offline coordinator can act only between batches, and the end of one is an input.
     pub(super) fn next_deadline(&self) -> Option<Time> {
-        self.desk.next_deadline().filter(|_| !self.is_storing && !self.is_closed)
+        self.offline.next_deadline().filter(|_| !self.is_storing && !self.is_closed)
     }
 
     pub(super) fn is_storing(&self) -> bool {
@@ -141,7 +146,7 @@ impl<T> Leader<T> {
 
     pub(super) fn describe(&self, status: &mut Status) {
         self.committer.describe(status);
-        self.desk.describe(status);
+        self.offline.describe(status);
     }
 }
 

@@ -3,10 +3,10 @@
 mod air;
 mod cell;
 mod committer;
-mod desk;
 mod fence;
 mod leader;
 mod offline;
+mod offline_inputs;
 mod queue;
 mod receipts;
 
@@ -20,12 +20,12 @@ use bdisk_wire::uplink::{Commit, Lock, Point, Refusal, RefusalKind, Reply, VERSI
 use bdisk_wire::{Blob, CommitId, KeyRange, Position, Span, Time};
 
 use self::air::Broadcaster;
-pub use self::cell::{Finding, Snapshot};
-pub use self::desk::{Done, Host, JOBS, Job, LeaseRules};
+pub use self::cell::{LogUpdate, Snapshot};
 use self::fence::Fence;
 use self::leader::{Leader, Origin};
+pub use self::offline::{JOBS, Job, JobHost, JobResult, LeaseRules};
 use crate::Status;
-use crate::store::{Batch, Books, Stored};
+use crate::store::{Batch, RecoveredState, Stored};
 
 /// How often a leader with unsealed commits sees whether it has a new seal for the other cells.
 const SEALING_INTERVAL: Duration = Duration::from_millis(5);
@@ -78,11 +78,11 @@ impl<T> Core<T> {
         now: Time,
         run: &Run,
         schedule: Schedule,
-        books: Books,
+        recovered: RecoveredState,
         rows: Vec<(Blob, Stored)>,
     ) -> Self {
-        let mut core = Self::on_the_air(now, run, schedule, books.last, rows);
-        core.lead(now, run, books);
+        let mut core = Self::on_the_air(now, run, schedule, recovered.last, rows);
+        core.lead(now, run, recovered);
         core
     }
 
@@ -109,10 +109,10 @@ impl<T> Core<T> {
         }
     }
 
-    fn lead(&mut self, now: Time, run: &Run, books: Books) {
-        let certifier = self.protocol.certifier(books.last, &settings(self.air.schedule()));
-        let leader = self.leader.insert(Leader::new(now, run, certifier, books));
-        leader.desk.set_rules(self.lease_rules);
+    fn lead(&mut self, now: Time, run: &Run, recovered: RecoveredState) {
+        let certifier = self.protocol.certifier(recovered.last, &settings(self.air.schedule()));
+        let leader = self.leader.insert(Leader::new(now, run, certifier, recovered));
+        leader.offline.set_rules(self.lease_rules);
         if self.is_closed {
             leader.close();
         }
@@ -144,12 +144,12 @@ impl<T> Core<T> {
         }
     }
 
-    fn if_leading(&mut self, asker: T, take: impl FnOnce(&mut Leader<T>, T)) {
+    fn if_leading(&mut self, responder: T, take: impl FnOnce(&mut Leader<T>, T)) {
         match &mut self.leader {
-            Some(leader) => take(leader, asker),
+            Some(leader) => take(leader, responder),
             None => {
                 let refusal = RefusalKind::Busy.because("the server no longer leads");
-                self.replies.push_back((asker, refusal.into()));
+                self.replies.push_back((responder, refusal.into()));
             }
         }
     }
@@ -166,22 +166,22 @@ impl<T> Core<T> {
     }
 
     /// Queues a commit. The driver bounds how many are unanswered.
-    pub fn commit(&mut self, now: Time, asker: T, commit: Commit) {
-        self.if_leading(asker, |leader, asker| {
-            leader.committer.submit(now, Origin::Agent(asker), commit)
+    pub fn commit(&mut self, now: Time, responder: T, commit: Commit) {
+        self.if_leading(responder, |leader, responder| {
+            leader.committer.submit(now, Origin::Agent(responder), commit)
         });
     }
 
-    /// Refuses the waiting commits of the askers that `is_refused` picks.
+    /// Refuses the waiting commits of the responders that `is_refused` picks.
     pub fn refuse_waiting(&mut self, now: Time, is_refused: impl Fn(&T) -> bool, refusal: Refusal) {
         let Some(leader) = &mut self.leader else { return };
-        let is_dropped = |origin: &Origin<T>, _: &Commit| matches!(origin, Origin::Agent(asker) if is_refused(asker));
+        let is_dropped = |origin: &Origin<T>, _: &Commit| matches!(origin, Origin::Agent(responder) if is_refused(responder));
         leader.committer.drop_waiting(now, is_dropped, &refusal.into());
     }
 
     /// Asks for locks. The answer comes from [`poll_reply`](Self::poll_reply), once there is one.
-    pub fn lock(&mut self, now: Time, asker: T, lock: Lock) {
-        self.if_leading(asker, |leader, asker| leader.lock(now, asker, lock));
+    pub fn lock(&mut self, now: Time, responder: T, lock: Lock) {
+        self.if_leading(responder, |leader, responder| leader.lock(now, responder, lock));
     }
 
     /// Gives up the locks of a transaction that will not commit.
@@ -190,12 +190,12 @@ impl<T> Core<T> {
     }
 
     /// Asks for a point after which no commit has been acknowledged, by this server or any other.
-    pub fn sync(&mut self, asker: T) {
+    pub fn sync(&mut self, responder: T) {
         match &mut self.fence {
-            Some(fence) => fence.hold(asker, None),
-            None => {
-                self.if_leading(asker, |leader, asker| leader.committer.sync(Origin::Agent(asker)))
-            }
+            Some(fence) => fence.hold(responder, None),
+            None => self.if_leading(responder, |leader, responder| {
+                leader.committer.sync(Origin::Agent(responder))
+            }),
         }
     }
 
@@ -299,15 +299,15 @@ impl<T> Core<T> {
     /// When to poll again if no input comes first.
     pub fn next_deadline(&self, now: Time) -> Time {
         let fence = self.fence.as_ref().filter(|_| !self.is_closed);
-        let errand = fence.and_then(|fence| {
+        let in_flight = fence.and_then(|fence| {
             let is_sealing = self.is_leading() && fence.seal < self.durable.timestamp;
-            let wants_news = !self.is_leading() && !self.air.room().is_full();
+            let wants_log = !self.is_leading() && !self.air.capacity().is_full();
             fence
-                .deadline(wants_news)
+                .deadline(wants_log)
                 .map(|at| if is_sealing { at.min(now + SEALING_INTERVAL) } else { at })
         });
-        let desk = self.leader.as_ref().and_then(Leader::next_deadline);
-        errand.into_iter().chain(desk).fold(self.air.next_deadline(), Time::min)
+        let offline = self.leader.as_ref().and_then(Leader::next_deadline);
+        in_flight.into_iter().chain(offline).fold(self.air.next_deadline(), Time::min)
     }
 
     /// Refuses further commits, and reports and seals the rest. Poll on until [`is_drained`](Self::is_drained).

@@ -12,7 +12,7 @@ const URGENT_IN_A_ROW: u32 = 7;
 /// Looking for expired commits takes a pass over the queue. Each is also checked when its turn comes.
 const LEAST_EXPIRY_INTERVAL: Duration = Duration::from_millis(10);
 
-pub(super) enum Ask {
+pub(super) enum Blocked {
     Commit(Commit),
     Lock(Lock),
 }
@@ -27,7 +27,7 @@ pub(super) struct Queue<T> {
     urgent: BTreeMap<(Time, u64), (T, Commit)>,
     patient: VecDeque<(T, Commit)>,
     urgent_in_a_row: u32,
-    blocked: BTreeMap<(Wait, u64), (T, Ask)>,
+    blocked: BTreeMap<(Wait, u64), (T, Blocked)>,
     arrivals: u64,
     /// No commit in the queue expires before this.
     next_expiry: Option<Time>,
@@ -49,12 +49,12 @@ impl<T> Default for Queue<T> {
 }
 
 impl<T> Queue<T> {
-    pub(super) fn push(&mut self, now: Time, asker: T, commit: Commit) {
+    pub(super) fn push(&mut self, now: Time, responder: T, commit: Commit) {
         self.arrivals += 1;
         self.next_expiry = self.next_expiry.into_iter().chain(commit.expires_at).min();
         match commit.due_in_us.map(Duration::from_micros) {
-            Some(left) => _ = self.urgent.insert((now + left, self.arrivals), (asker, commit)),
-            None => self.patient.push_back((asker, commit)),
+            Some(left) => _ = self.urgent.insert((now + left, self.arrivals), (responder, commit)),
+            None => self.patient.push_back((responder, commit)),
         }
     }
 
@@ -64,11 +64,11 @@ impl<T> Queue<T> {
             return self.parked.remove(index);
         }
         loop {
-            let (asker, commit) = self.pop_in_order()?;
+            let (responder, commit) = self.pop_in_order()?;
             if fit(&commit) {
-                return Some((asker, commit));
+                return Some((responder, commit));
             }
-            self.parked.push_back((asker, commit));
+            self.parked.push_back((responder, commit));
         }
     }
 
@@ -87,9 +87,9 @@ impl<T> Queue<T> {
         Some(urgent)
     }
 
-    pub(super) fn block(&mut self, wait: Wait, asker: T, ask: Ask) {
+    pub(super) fn block(&mut self, wait: Wait, responder: T, request: Blocked) {
         self.arrivals += 1;
-        self.blocked.insert((wait, self.arrivals), (asker, ask));
+        self.blocked.insert((wait, self.arrivals), (responder, request));
     }
 
     /// Puts the commits that waited for `blocker` first in line, and returns the requests for locks, oldest first.
@@ -98,11 +98,11 @@ impl<T> Queue<T> {
         let mut locks = Vec::new();
         while let Some((&place, _)) = self.blocked.range(first..).next()
             && place.0.blocker == blocker
-            && let Some((asker, ask)) = self.blocked.remove(&place)
+            && let Some((responder, request)) = self.blocked.remove(&place)
         {
-            match ask {
-                Ask::Commit(commit) => self.resumed.push_back((asker, commit)),
-                Ask::Lock(lock) => locks.push((asker, lock)),
+            match request {
+                Blocked::Commit(commit) => self.resumed.push_back((responder, commit)),
+                Blocked::Lock(lock) => locks.push((responder, lock)),
             }
         }
         locks
@@ -120,10 +120,10 @@ impl<T> Queue<T> {
         is_dropped: impl Fn(&T, &Commit) -> bool,
     ) -> Vec<(T, Commit)> {
         let mut next_expiry = None;
-        let mut pick = |asker: &T, commit: &Commit| {
+        let mut pick = |responder: &T, commit: &Commit| {
             let expiry = commit.expires_at.filter(|&expiry| expiry > now);
             next_expiry = next_expiry.into_iter().chain(expiry).min();
-            is_dropped(asker, commit)
+            is_dropped(responder, commit)
         };
         let mut removed = Vec::new();
         for line in [&mut self.resumed, &mut self.parked, &mut self.patient] {
@@ -131,16 +131,18 @@ impl<T> Queue<T> {
             removed.extend(gone);
             *line = kept;
         }
-        for (place, (asker, commit)) in std::mem::take(&mut self.urgent) {
-            match pick(&asker, &commit) {
-                true => removed.push((asker, commit)),
-                false => _ = self.urgent.insert(place, (asker, commit)),
+        for (place, (responder, commit)) in std::mem::take(&mut self.urgent) {
+            match pick(&responder, &commit) {
+                true => removed.push((responder, commit)),
+                false => _ = self.urgent.insert(place, (responder, commit)),
             }
         }
-        for (place, (asker, ask)) in std::mem::take(&mut self.blocked) {
-            match ask {
-                Ask::Commit(commit) if pick(&asker, &commit) => removed.push((asker, commit)),
-                ask => _ = self.blocked.insert(place, (asker, ask)),
+        for (place, (responder, request)) in std::mem::take(&mut self.blocked) {
+            match request {
+                Blocked::Commit(commit) if pick(&responder, &commit) => {
+                    removed.push((responder, commit))
+                }
+                request => _ = self.blocked.insert(place, (responder, request)),
             }
         }
         self.next_expiry = next_expiry.map(|expiry: Time| expiry.max(now + LEAST_EXPIRY_INTERVAL));
@@ -155,7 +157,7 @@ impl<T> Queue<T> {
             + self.blocked.len()
     }
 
-    pub(super) fn into_asks(self) -> impl Iterator<Item = (T, Ask)> {
+    pub(super) fn into_requests(self) -> impl Iterator<Item = (T, Blocked)> {
         let commits = self
             .resumed
             .into_iter()
@@ -163,7 +165,7 @@ impl<T> Queue<T> {
             .chain(self.urgent.into_values())
             .chain(self.patient);
         commits
-            .map(|(asker, commit)| (asker, Ask::Commit(commit)))
+            .map(|(responder, commit)| (responder, Blocked::Commit(commit)))
             .chain(self.blocked.into_values())
     }
 }
@@ -185,7 +187,7 @@ mod tests {
         queue.push(Time(70), "at 80", due_in(Some(10)));
         queue.push(Time(70), "never", due_in(Some(u64::MAX)));
         let order: Vec<_> =
-            std::iter::from_fn(|| queue.pop(|_| true)).map(|(asker, _)| asker).collect();
+            std::iter::from_fn(|| queue.pop(|_| true)).map(|(responder, _)| responder).collect();
         assert_eq!(order, ["at 60", "at 80", "at 90", "never", "none"]);
     }
 

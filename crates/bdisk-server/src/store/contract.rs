@@ -91,9 +91,9 @@ pub(super) fn a_new_store_holds_what_it_was_given<H: Home>() {
     ];
     let home = H::create(EPOCH, START, given.clone());
     let store = home.open();
-    let (number, books) = store.start().unwrap();
-    assert_eq!((number.epoch, books.last), (EPOCH, START));
-    assert_eq!((books.receipts, books.records), (vec![], vec![]));
+    let (number, recovered) = store.start().unwrap();
+    assert_eq!((number.epoch, recovered.last), (EPOCH, START));
+    assert_eq!((recovered.receipts, recovered.records), (vec![], vec![]));
     assert_eq!(rows(&store), given);
 }
 
@@ -114,9 +114,9 @@ pub(super) fn batches_outlast_a_restart<H: Home>() {
     let mut runs = Vec::new();
     for _ in 0..2 {
         let store = home.open();
-        let (number, books) = store.start().unwrap();
+        let (number, recovered) = store.start().unwrap();
         let receipts = first.commits.iter().chain(&second.commits).map(|commit| commit.receipt);
-        assert_eq!((books.last, books.receipts), (second.last, receipts.collect()));
+        assert_eq!((recovered.last, recovered.receipts), (second.last, receipts.collect()));
         assert_eq!(rows(&store), [row(b"a", 420, b"2"), row(b"c", 440, b"")]);
         runs.push(number.run);
     }
@@ -147,8 +147,8 @@ pub(super) fn records_stay_out_of_the_rows<H: Home>() {
     drop(store);
 
     let store = home.open();
-    let (_, books) = store.start().unwrap();
-    assert_eq!((books.last, books.records), (START, vec![("b".into(), "3".into())]));
+    let (_, recovered) = store.start().unwrap();
+    assert_eq!((recovered.last, recovered.records), (START, vec![("b".into(), "3".into())]));
     assert_eq!(rows(&store), [row(b"old", 5, b"row")]);
 }
 
@@ -171,7 +171,7 @@ pub(super) fn the_latest_receipts_are_kept<H: Home>() {
     }
     drop(store);
 
-    let (_, books) = home.open().start().unwrap();
-    let positions = books.receipts.iter().map(|receipt| receipt.point.position.0);
+    let (_, recovered) = home.open().start().unwrap();
+    let positions = recovered.receipts.iter().map(|receipt| receipt.point.position.0);
     assert!(positions.eq(last.position.0 + 1 - RECEIPTS_KEPT..=last.position.0));
 }

@@ -94,7 +94,7 @@ impl Batch {
 
 /// A follower's request for the log of a shared store.
 #[derive(Clone, Copy, Debug)]
-pub struct Look {
+pub struct LogRead {
     /// The last commit that it has.
     pub after: Position,
     /// About how much to read. Unless this is zero, at least one batch is.
@@ -113,15 +113,15 @@ pub struct Tail {
 }
 
 impl Tail {
-    /// Whether nothing follows it in the log, if it is the answer to `look`.
-    pub fn reaches_end(&self, look: Look) -> bool {
-        look.after.0 + self.commits.len() as u64 == self.last.position.0
+    /// Whether nothing follows it in the log, if it is the answer to `log_read`.
+    pub fn reaches_end(&self, log_read: LogRead) -> bool {
+        log_read.after.0 + self.commits.len() as u64 == self.last.position.0
     }
 }
 
 /// What a leader starts from, beside the rows.
 #[derive(Clone, Debug, Default)]
-pub struct Books {
+pub struct RecoveredState {
     /// The last position and the newest timestamp.
     pub last: Point,
     /// Those of the last [`RECEIPTS_KEPT`] commits of this epoch, in commit order.
@@ -140,18 +140,18 @@ pub(crate) struct RunNumber {
 }
 
 /// The rows at one point, in key order.
-pub(crate) type Rows = Box<dyn Iterator<Item = io::Result<(Blob, Stored)>> + Send>;
+pub(crate) type RowStream = Box<dyn Iterator<Item = io::Result<(Blob, Stored)>> + Send>;
 
 /// A durable home for a database. Its methods block.
 pub(crate) trait Store: Send + Sync {
     /// Begins a term, after which no earlier one can write. All that it returns is durable.
-    fn start(&self) -> io::Result<(RunNumber, Books)>;
+    fn start(&self) -> io::Result<(RunNumber, RecoveredState)>;
 
     /// Returns once the whole batch would survive a power cut. After an error it is not called again.
     fn write(&self, batch: &Batch) -> io::Result<()>;
 
     /// The database between two batches, while further ones are written.
-    fn snapshot(&self) -> io::Result<(Point, Rows)>;
+    fn snapshot(&self) -> io::Result<(Point, RowStream)>;
 }
 
 fn decode<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<T> {

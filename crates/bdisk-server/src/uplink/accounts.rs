@@ -9,7 +9,7 @@ use bdisk_wire::uplink::{Refusal, RefusalKind};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 
-use super::outbox::Room;
+use super::responder::LargeReplyPermit;
 use crate::TicketInfo;
 use crate::keyring::Keyring;
 
@@ -93,7 +93,7 @@ pub(super) struct Account {
 }
 
 /// One connection's place among the limits.
-pub(super) struct Seat {
+pub(super) struct ConnectionSlot {
     pub(super) account: Arc<Account>,
     /// For a follower to show the leader.
     pub(super) token: Secret,
@@ -153,9 +153,9 @@ impl Accounts {
         }
     }
 
-    /// Seats the holder of a token. The broadcast key is read under the same lock, so that a ticket never learns
+    /// Admits the holder of a token. The broadcast key is read under the same lock, so that a ticket never learns
     /// a key made after it was revoked.
-    pub(super) fn admit(&self, token: &Secret) -> Result<(Seat, BroadcastKey), Refusal> {
+    pub(super) fn admit(&self, token: &Secret) -> Result<(ConnectionSlot, BroadcastKey), Refusal> {
         let Known { keyring, accounts } = &mut *self.known.lock();
         let grant = keyring.find(token).ok_or_else(|| {
             RefusalKind::Denied
@@ -180,18 +180,18 @@ impl Accounts {
             accounts.push(account.clone());
             account
         });
-        let seat = |seats: &Arc<Semaphore>, whose: &str, limit: usize| {
+        let slot = |slots: &Arc<Semaphore>, whose: &str, limit: usize| {
             let full = |_| {
                 RefusalKind::Busy.because(format!("{whose} is at its limit of {limit} connections"))
             };
-            seats.clone().try_acquire_owned().map_err(full)
+            slots.clone().try_acquire_owned().map_err(full)
         };
         let permits = [
-            seat(&account.connections, "the ticket", self.limits.ticket_connections)?,
-            seat(&self.connections, "the server", self.limits.connections)?,
+            slot(&account.connections, "the ticket", self.limits.ticket_connections)?,
+            slot(&self.connections, "the server", self.limits.connections)?,
         ];
         Ok((
-            Seat { account, token: token.clone(), _permits: permits },
+            ConnectionSlot { account, token: token.clone(), _permits: permits },
             keyring.broadcast_key.clone(),
         ))
     }
@@ -211,7 +211,7 @@ impl Accounts {
     }
 
     /// Waits until a large answer may be made.
-    pub(super) async fn reserve_answer(&self, account: &Account) -> Room {
+    pub(super) async fn reserve_answer(&self, account: &Account) -> LargeReplyPermit {
         [acquire(&account.large_answers, 1).await, acquire(&self.large_answers, 1).await]
     }
 

@@ -8,25 +8,25 @@ use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 
 use super::accounts::acquire;
-use super::outbox::Asker;
+use super::responder::Responder;
 use crate::backup;
-use crate::shared::Shared;
+use crate::context::Context;
 
 const CHUNKS_IN_FLIGHT: usize = 4;
 
-pub(super) async fn carry_out(shared: &Arc<Shared>, asker: Asker, request: Admin) {
-    let shared = shared.clone();
+pub(super) async fn carry_out(context: &Arc<Context>, responder: Responder, request: Admin) {
+    let context = context.clone();
     let task = tokio::task::spawn_blocking(move || {
-        let reply = answer(&shared, &asker, request).unwrap_or_else(Reply::Refused);
+        let reply = answer(&context, &responder, request).unwrap_or_else(Reply::Refused);
         // Whoever has the answer may stop the server, and expect its data directory to be free.
-        drop(shared);
-        asker.answer(reply);
+        drop(context);
+        responder.answer(reply);
     });
     _ = task.await;
 }
 
-fn answer(shared: &Shared, asker: &Asker, request: Admin) -> Result<Reply, Refusal> {
-    let mut tickets = shared.tickets.lock();
+fn answer(context: &Context, responder: &Responder, request: Admin) -> Result<Reply, Refusal> {
+    let mut tickets = context.tickets.lock();
     let result = match request {
         Admin::IssueTicket { name, write } => tickets.issue(name, write, false).map(Reply::Text),
         Admin::IssueLeasingTicket { name, write } => {
@@ -47,22 +47,26 @@ fn answer(shared: &Shared, asker: &Asker, request: Admin) -> Result<Reply, Refus
         Admin::Backup => {
             let keyring = tickets.latest_keyring()?.to_toml();
             drop(tickets);
-            return send_backup(shared, asker, keyring);
+            return send_backup(context, responder, keyring);
         }
     };
     // Also after an error: the keyring may be saved, and only a ticket's file not.
-    shared.adopt(tickets.roster());
+    context.adopt(tickets.roster());
     result
 }
 
-fn send_backup(shared: &Shared, asker: &Asker, keyring: String) -> Result<Reply, Refusal> {
+fn send_backup(
+    context: &Context,
+    responder: &Responder,
+    keyring: String,
+) -> Result<Reply, Refusal> {
     let busy = |_| RefusalKind::Busy.because("another backup is being taken; try again after it");
-    let _alone = shared.accounts.backups.try_acquire().map_err(busy)?;
+    let _alone = context.accounts.backups.try_acquire().map_err(busy)?;
     let chunks = Arc::new(Semaphore::new(CHUNKS_IN_FLIGHT));
     let failed = |cause| RefusalKind::Failed.because(format!("cannot read the store: {cause}"));
-    backup::write((shared.snapshots)().map_err(failed)?, shared.epoch, keyring, |chunk| {
+    backup::write((context.snapshots)().map_err(failed)?, context.epoch, keyring, |chunk| {
         let permit = Handle::current().block_on(acquire(&chunks, 1));
-        let is_open = asker.answer_part(Reply::Chunk(chunk.into()), permit);
+        let is_open = responder.answer_part(Reply::Chunk(chunk.into()), permit);
         if is_open { Ok(()) } else { Err(io::ErrorKind::BrokenPipe.into()) }
     })
     .map_err(failed)?;

@@ -17,11 +17,11 @@ use bytes::Bytes;
 use tokio::io::AsyncRead;
 use tokio::sync::{Semaphore, mpsc, watch};
 
-use super::accounts::{Account, Seat, acquire};
+use super::accounts::{Account, ConnectionSlot, acquire};
 use super::forward;
-use super::outbox::{Answer, Asker, write_answers};
-use crate::engine::{Input, Route, Standing};
-use crate::shared::Shared;
+use super::responder::{Answer, Responder, write_answers};
+use crate::context::Context;
+use crate::engine::{Input, Route, Routing};
 
 /// Unanswered requests of one connection. A larger one goes alone, and draws on its ticket's share.
 const CONNECTION_BYTES: usize = 128 << 10;
@@ -33,23 +33,23 @@ const REFUSALS_IN_FLIGHT: usize = 16;
 /// How long a connection that is being ended has to take its last answers.
 const LINGER: Duration = Duration::from_secs(1);
 
-/// `standing` has not been looked at since the agent was greeted.
+/// `routing` has not been looked at since the agent was greeted.
 pub(super) async fn run(
     stream: ServerStream,
-    (seat, run): (Seat, u32),
-    shared: &Arc<Shared>,
-    mut standing: watch::Receiver<Standing>,
+    (slot, run): (ConnectionSlot, u32),
+    context: &Arc<Context>,
+    mut routing: watch::Receiver<Routing>,
     mut ended: watch::Receiver<bool>,
 ) {
     let (mut reader, writer) = tokio::io::split(stream);
-    let (answers, outbox) = mpsc::unbounded_channel();
-    let route = standing.borrow().route;
+    let (answers, queued) = mpsc::unbounded_channel();
+    let route = routing.borrow().route;
     let (to_leader, for_leader) = mpsc::unbounded_channel();
-    let forward = forward::run(shared, route, &seat.token, for_leader);
+    let forward = forward::run(context, route, &slot.token, for_leader);
     let permits = |count| Arc::new(Semaphore::new(count));
     let connection = Connection {
-        shared,
-        account: &seat.account,
+        context,
+        account: &slot.account,
         run,
         answers,
         to_leader: (route != Route::Here).then_some(to_leader),
@@ -58,13 +58,13 @@ pub(super) async fn run(
         walks: permits(WALKS_IN_FLIGHT),
         refusals: permits(REFUSALS_IN_FLIGHT),
     };
-    let mut revoked = seat.account.revoked.subscribe();
+    let mut revoked = slot.account.revoked.subscribe();
     let read = async move {
         let refusal = tokio::select! {
             biased;
             _ = revoked.wait_for(|&revoked| revoked) => Some(super::revoked()),
             _ = ended.wait_for(|&ended| ended) => None,
-            _ = standing.changed() => None,
+            _ = routing.changed() => None,
             refusal = forward, if connection.to_leader.is_some() => refusal,
             refusal = connection.read_requests(&mut reader) => refusal,
         };
@@ -74,7 +74,7 @@ pub(super) async fn run(
                 .await;
         }
         if let Some(refusal) = refusal {
-            connection.refuse(connection.asker(0), refusal);
+            connection.refuse(connection.responder(0), refusal);
         }
         // The writer ends when every way to answer is gone.
         drop(connection);
@@ -82,18 +82,18 @@ pub(super) async fn run(
     };
     tokio::select! {
         () = read => {}
-        _ = write_answers(writer, outbox, shared.accounts.limits.transfer_time) => {}
+        _ = write_answers(writer, queued, context.accounts.limits.transfer_time) => {}
     }
 }
 
 struct Connection<'a> {
-    shared: &'a Arc<Shared>,
+    context: &'a Arc<Context>,
     account: &'a Arc<Account>,
     /// The run in which it was greeted.
     run: u32,
     answers: mpsc::UnboundedSender<Answer>,
     /// `None` if this server leads.
-    to_leader: Option<mpsc::UnboundedSender<(Asker, Request)>>,
+    to_leader: Option<mpsc::UnboundedSender<(Responder, Request)>>,
     requests: Arc<Semaphore>,
     bytes: Arc<Semaphore>,
     walks: Arc<Semaphore>,
@@ -103,7 +103,7 @@ struct Connection<'a> {
 impl Connection<'_> {
     /// Ends with the reason to give the agent, unless that has gone.
     async fn read_requests(&self, reader: &mut (impl AsyncRead + Unpin)) -> Option<Refusal> {
-        let accounts = &self.shared.accounts;
+        let accounts = &self.context.accounts;
         loop {
             let len = frame::read_len(reader).await.ok()??;
             if len > MESSAGE_BYTES {
@@ -120,33 +120,33 @@ impl Connection<'_> {
                 return Some(RefusalKind::Busy.because("a request took too long to arrive"));
             };
             let body = body.ok()?;
-            self.shared.uplink_bytes.fetch_add(4 + len as u64, Relaxed);
+            self.context.uplink_bytes.fetch_add(4 + len as u64, Relaxed);
             let Ok(tag @ 1..) = bdisk_wire::decode(&body) else {
                 return Some(
                     RefusalKind::Invalid.because("a request must begin with a tag above 0"),
                 );
             };
-            self.admit(Asker { permits, ..self.asker(tag) }, body).await;
+            self.admit(Responder { permits, ..self.responder(tag) }, body).await;
         }
     }
 
-    async fn admit(&self, mut asker: Asker, body: Bytes) {
+    async fn admit(&self, mut responder: Responder, body: Bytes) {
         let Ok(slot) = self.requests.clone().try_acquire_owned() else {
-            asker.permits.push(acquire(&self.refusals, 1).await);
+            responder.permits.push(acquire(&self.refusals, 1).await);
             let cause = format!(
                 "the connection is at its limit of {REQUESTS_IN_FLIGHT} requests in flight"
             );
-            return self.refuse(asker, RefusalKind::Busy.because(cause));
+            return self.refuse(responder, RefusalKind::Busy.because(cause));
         };
-        asker.permits.push(slot);
+        responder.permits.push(slot);
         match self.check(body) {
-            Ok(request) => self.dispatch(asker, request).await,
-            Err(refusal) => self.refuse(asker, refusal),
+            Ok(request) => self.dispatch(responder, request).await,
+            Err(refusal) => self.refuse(responder, refusal),
         }
     }
 
     fn check(&self, body: Bytes) -> Result<Request, Refusal> {
-        self.shared.accounts.charge(self.account)?;
+        self.context.accounts.charge(self.account)?;
         let Tagged { body: request, .. } = bdisk_wire::decode(&body).map_err(|_| {
             let cause = "the request is malformed, has over 10,000 keys, or needs a newer server";
             RefusalKind::Invalid.because(cause)
@@ -193,12 +193,12 @@ impl Connection<'_> {
         }
     }
 
-    async fn dispatch(&self, mut asker: Asker, request: Request) {
+    async fn dispatch(&self, mut responder: Responder, request: Request) {
         if matches!(&request, Request::Offline(ask) if ask.returns_steps()) {
-            asker.room = Some(self.shared.accounts.reserve_answer(self.account).await);
+            responder.large_reply = Some(self.context.accounts.reserve_answer(self.account).await);
         }
         let cost = if walks_a_range(&request) {
-            asker.permits.push(acquire(&self.walks, 1).await);
+            responder.permits.push(acquire(&self.walks, 1).await);
             WALK_COST_BYTES
         } else if let Request::Commit(commit) = &request {
             commit.bytes().clamp(LEAST_COST_BYTES, CONNECTION_BYTES)
@@ -208,44 +208,44 @@ impl Connection<'_> {
         } else {
             LEAST_COST_BYTES
         };
-        asker.queued = Some(acquire(&self.account.queue, cost).await);
+        responder.queued = Some(acquire(&self.account.queue, cost).await);
         if let Some(to_leader) = self.to_leader.as_ref().filter(|_| request.is_for_leader()) {
-            _ = to_leader.send((asker, request));
+            _ = to_leader.send((responder, request));
             return;
         }
         let input = match request {
-            Request::Commit(commit) => Input::Commit(asker, commit),
-            Request::Lock(lock) => Input::Lock(asker, lock),
-            Request::Release(holder) => Input::Release(asker, holder),
+            Request::Commit(commit) => Input::Commit(responder, commit),
+            Request::Lock(lock) => Input::Lock(responder, lock),
+            Request::Release(holder) => Input::Release(responder, holder),
             Request::Pull(range) => {
-                self.shared.pulls.fetch_add(1, Relaxed);
-                Input::Pull(asker, range)
+                self.context.pulls.fetch_add(1, Relaxed);
+                Input::Pull(responder, range)
             }
-            Request::Offline(ask) => Input::Offline(asker, self.account.info.clone(), ask),
-            Request::Sync => Input::Sync(asker),
-            Request::Repair { after, through } => Input::Repair { asker, after, through },
+            Request::Offline(ask) => Input::Offline(responder, self.account.info.clone(), ask),
+            Request::Sync => Input::Sync(responder),
+            Request::Repair { after, through } => Input::Repair { responder, after, through },
             Request::Status => {
-                let Some(status) = self.shared.status().await else { return };
-                return asker.answer(super::admin::json(&status));
+                let Some(status) = self.context.status().await else { return };
+                return responder.answer(super::admin::json(&status));
             }
             Request::Admin(request) => {
-                return super::admin::carry_out(self.shared, asker, request).await;
+                return super::admin::carry_out(self.context, responder, request).await;
             }
         };
         // If the engine has ended, so is this connection about to.
-        _ = self.shared.engine.send(input);
+        _ = self.context.engine.send(input);
     }
 
-    fn asker(&self, tag: u64) -> Asker {
-        Asker {
+    fn responder(&self, tag: u64) -> Responder {
+        Responder {
             greeted: Some((self.account.clone(), self.run)),
-            ..Asker::new(tag, self.answers.clone())
+            ..Responder::new(tag, self.answers.clone())
         }
     }
 
-    fn refuse(&self, asker: Asker, refusal: Refusal) {
-        self.shared.refused.fetch_add(1, Relaxed);
-        asker.answer(Reply::Refused(refusal));
+    fn refuse(&self, responder: Responder, refusal: Refusal) {
+        self.context.refused.fetch_add(1, Relaxed);
+        responder.answer(Reply::Refused(refusal));
     }
 }
 

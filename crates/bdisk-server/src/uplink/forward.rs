@@ -20,10 +20,10 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout};
 
-use super::outbox::Asker;
+use super::responder::Responder;
 use crate::clock;
+use crate::context::Context;
 use crate::engine::Route;
-use crate::shared::Shared;
 
 const CONNECT_TIME: Duration = Duration::from_secs(2);
 /// How long requests are refused as busy before the agent is hung up on, so that it looks for another cell.
@@ -32,12 +32,12 @@ const PATIENCE: Duration = Duration::from_secs(2);
 const IDLE_TIME: Duration = Duration::from_secs(5);
 
 /// Each holds a permit of its connection, which bounds the queue.
-pub(super) type Requests = mpsc::UnboundedReceiver<(Asker, Request)>;
-type Unanswered = Mutex<HashMap<u64, Asker>>;
+pub(super) type Requests = mpsc::UnboundedReceiver<(Responder, Request)>;
+type Unanswered = Mutex<HashMap<u64, Responder>>;
 
 /// Ends with the reason to hang up on the agent.
 pub(super) async fn run(
-    shared: &Shared,
+    context: &Context,
     route: Route,
     token: &Secret,
     mut requests: Requests,
@@ -45,7 +45,7 @@ pub(super) async fn run(
     let mut failing_since = None;
     loop {
         let first = requests.recv().await?;
-        match Box::pin(connect(shared, route, token)).await {
+        match Box::pin(connect(context, route, token)).await {
             Ok((stream, leader_clock)) => {
                 failing_since = None;
                 if let Err(refusal) =
@@ -60,8 +60,8 @@ pub(super) async fn run(
                     return Some(refusal);
                 }
                 let queued = std::iter::from_fn(|| requests.try_recv().ok());
-                for (asker, _) in [first].into_iter().chain(queued) {
-                    asker.answer(refusal.clone().into());
+                for (responder, _) in [first].into_iter().chain(queued) {
+                    responder.answer(refusal.clone().into());
                 }
             }
         }
@@ -69,7 +69,7 @@ pub(super) async fn run(
 }
 
 async fn connect(
-    shared: &Shared,
+    context: &Context,
     route: Route,
     token: &Secret,
 ) -> Result<(ClientStream, RemoteClock), Refusal> {
@@ -77,7 +77,7 @@ async fn connect(
         return Err(RefusalKind::Busy.because("no server leads; check that PostgreSQL runs"));
     };
     let greet = async {
-        let mut stream = tls::connect(address, shared.certificate_sha256).await.ok()?;
+        let mut stream = tls::connect(address, context.certificate_sha256).await.ok()?;
         let hello = Hello { version: uplink::VERSION, token: token.0 };
         frame::write(&mut stream, &encode(&hello)).await.ok()?;
         let greeting = frame::read(&mut stream, MESSAGE_BYTES).await.ok()??;
@@ -85,7 +85,7 @@ async fn connect(
     };
     match timeout(CONNECT_TIME, greet).await.ok().flatten() {
         // In another run it may be a follower, which would pass the request on, or back.
-        Some((stream, Ok(welcome))) if (welcome.epoch, welcome.run) == (shared.epoch, run) => {
+        Some((stream, Ok(welcome))) if (welcome.epoch, welcome.run) == (context.epoch, run) => {
             Ok((stream, RemoteClock::new(clock::now(), welcome.time)))
         }
         Some((_, Err(refusal))) => Err(refusal),
@@ -99,11 +99,11 @@ async fn connect(
 async fn relay(
     stream: ClientStream,
     leader_clock: RemoteClock,
-    (asker, first): (Asker, Request),
+    (responder, first): (Responder, Request),
     requests: &mut Requests,
 ) -> Result<(), Refusal> {
     let (reader, writer) = tokio::io::split(stream);
-    let unanswered = Unanswered::new(HashMap::from([(1, asker)]));
+    let unanswered = Unanswered::new(HashMap::from([(1, responder)]));
     let leader_clock = Mutex::new(leader_clock);
     tokio::select! {
         biased;
@@ -129,15 +129,15 @@ async fn pass_requests(
             *expiry = leader_clock.lock().at_least(*expiry);
         }
         frame::write(&mut writer, &encode(&Tagged { tag, body })).await.ok()?;
-        let asker;
-        (asker, body) = loop {
+        let responder;
+        (responder, body) = loop {
             match timeout(IDLE_TIME, requests.recv()).await {
                 Ok(request) => break request?,
                 Err(_) if unanswered.lock().is_empty() => return None,
                 Err(_) => {}
             }
         };
-        unanswered.lock().insert(tag + 1, asker);
+        unanswered.lock().insert(tag + 1, responder);
     }
     None
 }

@@ -5,7 +5,7 @@ mod admin;
 mod connection;
 mod forward;
 mod handshake;
-mod outbox;
+mod responder;
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -20,21 +20,23 @@ use tokio::task::JoinSet;
 
 pub use self::accounts::Limits;
 pub(crate) use self::accounts::{Accounts, revoked};
-pub(crate) use self::outbox::Asker;
+pub(crate) use self::responder::Responder;
 use crate::Error;
+use crate::context::Context;
 use crate::engine::Input;
-use crate::shared::Shared;
 
 const BACKLOG: u32 = 4096;
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(50);
 const CATCH_UP_TIME: Duration = Duration::from_secs(1);
 
 /// Waits until the server has been to its store once more. Returns whether it has, in good time.
-pub(crate) async fn catch_up(shared: &Shared) -> bool {
+pub(crate) async fn catch_up(context: &Context) -> bool {
     // It waits at the engine for as long as the store is away, however soon this gives up.
-    let Ok(permit) = shared.accounts.catch_ups.clone().try_acquire_owned() else { return false };
+    let Ok(permit) = context.accounts.catch_ups.clone().try_acquire_owned() else { return false };
     let (answers, mut answered) = mpsc::unbounded_channel();
-    _ = shared.engine.send(Input::Sync(Asker { permits: vec![permit], ..Asker::new(1, answers) }));
+    _ = context
+        .engine
+        .send(Input::Sync(Responder { permits: vec![permit], ..Responder::new(1, answers) }));
     matches!(tokio::time::timeout(CATCH_UP_TIME, answered.recv()).await, Ok(Some(_)))
 }
 
@@ -58,7 +60,7 @@ pub(crate) fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), Err
 pub(crate) async fn serve(
     listener: TcpListener,
     acceptor: Acceptor,
-    shared: Arc<Shared>,
+    context: Arc<Context>,
     mut ended: watch::Receiver<bool>,
     farewell: Duration,
 ) {
@@ -81,25 +83,25 @@ pub(crate) async fn serve(
         };
         // At the limit the oldest handshake gives way. Refusing the newest would let idle peers lock everyone out.
         handshakes.retain(|handshake| !handshake.is_closed());
-        if handshakes.len() >= shared.accounts.handshakes() {
+        if handshakes.len() >= context.accounts.handshakes() {
             handshakes.pop_front();
         }
         let (handshake, evicted) = oneshot::channel();
         handshakes.push_back(handshake);
 
-        let (acceptor, shared, ended) = (acceptor.clone(), shared.clone(), ended.clone());
+        let (acceptor, context, ended) = (acceptor.clone(), context.clone(), ended.clone());
         tasks.spawn(async move {
-            let mut standing = shared.standing.clone();
-            standing.mark_unchanged();
+            let mut routing = context.routing.clone();
+            routing.mark_unchanged();
             let greeted = tokio::select! {
-                greeted = handshake::greet(socket, &acceptor, &shared) => greeted,
+                greeted = handshake::greet(socket, &acceptor, &context) => greeted,
                 _ = evicted => None,
             };
             match greeted {
-                Some((stream, seat)) => {
-                    Box::pin(connection::run(stream, seat, &shared, standing, ended)).await
+                Some((stream, slot)) => {
+                    Box::pin(connection::run(stream, slot, &context, routing, ended)).await
                 }
-                None => _ = shared.refused.fetch_add(1, Relaxed),
+                None => _ = context.refused.fetch_add(1, Relaxed),
             }
         });
     }

@@ -4,7 +4,7 @@ use super::AgentId;
 
 /// Who waits for an answer.
 #[derive(Clone, Copy, Debug)]
-pub struct Asker {
+pub struct Responder {
     /// The agent and its connection, unless the request was direct.
     pub(super) via: Option<(AgentId, u64)>,
     pub(super) tag: u64,

@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use bdisk_server::core::{Core, Finding, Snapshot};
-use bdisk_server::store::{Batch, Look, Tail};
+use bdisk_server::core::{Core, LogUpdate, Snapshot};
+use bdisk_server::store::{Batch, LogRead, Tail};
 use bdisk_wire::uplink::{Commit, RefusalKind, Reply, Request};
 use bdisk_wire::{Position, Time, Timestamp};
 
-use super::{Asker, AtServer, Disk, Due, Server, World};
+use super::{AtServer, Disk, Due, Responder, Server, World};
 
 /// One way between two cells, or a cell and the store.
 const BACKBONE: Duration = Duration::from_micros(500);
@@ -45,15 +45,15 @@ pub(super) struct SharedStore {
 /// What reaches a cell from the store or from another cell.
 pub(super) enum Message {
     News,
-    Found(Finding, Option<Term>),
+    Found(LogUpdate, Option<Term>),
     /// With the batch, if it passed the fence.
     Written(Option<Batch>),
     Forwarded {
         run: u32,
-        asker: Asker,
+        responder: Responder,
         request: Request,
     },
-    Answer(Asker, Reply),
+    Answer(Responder, Reply),
 }
 
 impl SharedStore {
@@ -75,19 +75,19 @@ impl SharedStore {
     }
 
     /// `None` if the log does not reach back that far.
-    fn tail(&self, disk: &Disk, look: Look) -> Option<Tail> {
+    fn tail(&self, disk: &Disk, log_read: LogRead) -> Option<Tail> {
         let mut tail = Tail { last: disk.last(), ..Tail::default() };
-        if look.after < tail.last.position && !self.log.contains_key(&look.after) {
+        if log_read.after < tail.last.position && !self.log.contains_key(&log_read.after) {
             return None;
         }
         // A batch counts for about what the real log takes it for.
         for (&after, &(through, seal)) in
-            self.log.range(look.after..).take(look.bytes.div_ceil(4096))
+            self.log.range(log_read.after..).take(log_read.bytes.div_ceil(4096))
         {
             tail.commits.extend(disk.commits(after, through));
             tail.seal = seal;
         }
-        if tail.reaches_end(look) {
+        if tail.reaches_end(log_read) {
             tail.seal = self.seal;
         }
         Some(tail)
@@ -152,18 +152,18 @@ impl<T> World<T> {
         Snapshot { taken_at, last, seal: store.seal, rows }
     }
 
-    /// A look reaches the store, or else the server's batch.
-    pub(super) fn at_store(&mut self, server: Server, look: Option<Look>) {
+    /// A log read reaches the store, or else the server's batch.
+    pub(super) fn at_store(&mut self, server: Server, log_read: Option<LogRead>) {
         let (now, cell) = (self.now(), server.cell);
         if server != self.server_of(cell) || self.cell(cell).is_none() {
             return;
         }
         let until = self.store().members[cell].cut_off_until;
         if now < until {
-            return self.queue.push(until, Due::Store(server, look));
+            return self.queue.push(until, Due::Store(server, log_read));
         }
-        let message = match look {
-            Some(look) => self.look(server, look),
+        let message = match log_read {
+            Some(log_read) => self.log_read(server, log_read),
             None => {
                 let host = &mut self.hosts[cell];
                 let (batch, failure) =
@@ -183,7 +183,7 @@ impl<T> World<T> {
             return false;
         }
         store.lock.iter_mut().for_each(|(_, seen_at)| *seen_at = now);
-        let has_news =
+        let log_has_advanced =
             std::mem::replace(&mut store.seal, batch.seal) < batch.seal || !batch.is_empty();
         if !batch.commits.is_empty() {
             store.log.insert(after, (batch.last.position, batch.seal));
@@ -192,40 +192,40 @@ impl<T> World<T> {
             }
         }
         self.disk.write(batch);
-        for other in (0..self.cells()).filter(|&other| has_news && other != cell) {
+        for other in (0..self.cells()).filter(|&other| log_has_advanced && other != cell) {
             self.send_to_cell(self.server_of(other), Message::News);
         }
         true
     }
 
-    fn look(&mut self, server: Server, look: Look) -> Message {
+    fn log_read(&mut self, server: Server, log_read: LogRead) -> Message {
         let (now, store) = (self.queue.now(), self.shared.as_mut().expect("only a follower looks"));
         store.lock.take_if(|(_, seen_at)| now >= *seen_at + IDLE_TIMEOUT);
         let (term, is_free) = (store.term, store.lock.is_none());
         let is_known = term == store.members[server.cell].term;
-        let finding = match store.tail(&self.disk, look) {
-            Some(tail) if is_free && tail.reaches_end(look) => {
-                let (run, books) = (self.next_term(), self.disk.books());
-                let (store, seal) = (self.store(), books.last.timestamp);
+        let update = match store.tail(&self.disk, log_read) {
+            Some(tail) if is_free && tail.reaches_end(log_read) => {
+                let (run, recovered) = (self.next_term(), self.disk.recovered());
+                let (store, seal) = (self.store(), recovered.last.timestamp);
                 (store.term, store.lock) =
                     (Some(Term { server, run: run.number }), Some((server.cell, now)));
                 (store.seal, store.terms) = (seal, store.terms + 1);
                 let tickets = [super::direct::TICKET.into()].into();
-                Finding::Lead { run, tail: Tail { seal, ..tail }, books, tickets }
+                LogUpdate::Lead { run, tail: Tail { seal, ..tail }, recovered, tickets }
             }
-            Some(tail) if is_known => Finding::Tail(tail),
-            Some(tail) => Finding::NewLeader(self.next_run(), tail),
-            None => Finding::Reload(self.next_run(), self.load(server.cell)),
+            Some(tail) if is_known => LogUpdate::Tail(tail),
+            Some(tail) => LogUpdate::NewLeader(self.next_run(), tail),
+            None => LogUpdate::Reload(self.next_run(), self.load(server.cell)),
         };
-        Message::Found(finding, self.store().term)
+        Message::Found(update, self.store().term)
     }
 
-    pub(super) fn at_cell(&mut self, cell: usize, core: &mut Core<Asker>, message: Message) {
+    pub(super) fn at_cell(&mut self, cell: usize, core: &mut Core<Responder>, message: Message) {
         let (clock, run) = (self.clock_of(cell), core.run());
         match message {
-            Message::News => core.hear_of_news(),
-            Message::Found(finding, term) => {
-                core.found(clock, finding);
+            Message::News => core.handle_log_advanced(),
+            Message::Found(update, term) => {
+                core.found(clock, update);
                 if core.run() != run {
                     self.hang_up(cell);
                 }
@@ -237,19 +237,19 @@ impl<T> World<T> {
                 self.store().lock.take_if(|(holder, _)| *holder == cell);
                 self.hang_up(cell);
             }
-            Message::Forwarded { run: meant, asker, request } if meant == run => {
-                self.dispatch(cell, core, asker, request)
+            Message::Forwarded { run: meant, responder, request } if meant == run => {
+                self.dispatch(cell, core, responder, request)
             }
-            Message::Forwarded { asker, .. } => self.answer(cell, asker, no_leader()),
-            Message::Answer(asker, Reply::Expired(_)) => {
-                self.answer(cell, asker, Reply::Expired(clock))
+            Message::Forwarded { responder, .. } => self.answer(cell, responder, no_leader()),
+            Message::Answer(responder, Reply::Expired(_)) => {
+                self.answer(cell, responder, Reply::Expired(clock))
             }
-            Message::Answer(asker, reply) => self.answer(cell, asker, reply),
+            Message::Answer(responder, reply) => self.answer(cell, responder, reply),
         }
     }
 
-    pub(super) fn forward(&mut self, asker: Asker, mut request: Request) {
-        let cell = asker.entry.cell;
+    pub(super) fn forward(&mut self, responder: Responder, mut request: Request) {
+        let cell = responder.entry.cell;
         let term = self.store().members[cell].term;
         let runs = |term: &Term| {
             term.server == self.server_of(term.server.cell) && self.cell(term.server.cell).is_some()
@@ -259,14 +259,14 @@ impl<T> World<T> {
                 if let Request::Commit(Commit { expires_at: Some(expiry), .. }) = &mut request {
                     *expiry = expiry.shifted(self.clock_of(server.cell).minus(self.clock_of(cell)));
                 }
-                self.send_to_cell(server, Message::Forwarded { run, asker, request })
+                self.send_to_cell(server, Message::Forwarded { run, responder, request })
             }
-            None => self.answer(cell, asker, no_leader()),
+            None => self.answer(cell, responder, no_leader()),
         }
     }
 
-    pub(super) fn pass_back(&mut self, asker: Asker, reply: Reply) {
-        self.send_to_cell(asker.entry, Message::Answer(asker, reply));
+    pub(super) fn pass_back(&mut self, responder: Responder, reply: Reply) {
+        self.send_to_cell(responder.entry, Message::Answer(responder, reply));
     }
 }
 

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bdisk_server::TicketInfo;
-use bdisk_server::core::{Core, Host};
+use bdisk_server::core::{Core, JobHost};
 use bdisk_wire::offline::Ask;
 use bdisk_wire::uplink::Request;
 use bdisk_wire::{Blob, Position, Span, decode, encode};
 
-use super::{Asker, AtServer, Due, Server, World, duration_in};
+use super::{AtServer, Due, Responder, Server, World, duration_in};
 
 /// How long the server's threads take over the steps of a transaction.
 const JOB_TIME: std::ops::Range<Duration> = Duration::ZERO..Duration::from_millis(5);
@@ -19,7 +19,7 @@ pub(super) const TICKET: &str = "offline";
 /// A job runs in no virtual time, so it reads only what the core gave it, and is given more if it needs that.
 pub(super) struct Instant;
 
-impl Host for Instant {
+impl JobHost for Instant {
     fn read(&self, _: &Span) -> Option<(Position, BTreeMap<Blob, Blob>)> {
         None
     }
@@ -38,12 +38,12 @@ impl<T> World<T> {
         self.queue.push(self.now() + delay, Due::Direct(cell, tag, Box::new(request)));
     }
 
-    pub(super) fn ask_desk(core: &mut Core<Asker>, asker: Asker, ask: Ask) {
+    pub(super) fn ask_offline(core: &mut Core<Responder>, responder: Responder, ask: Ask) {
         let (name, write) = (TICKET.into(), vec![String::new()]);
-        core.offline(asker, TicketInfo { name, admin: false, write, lease: true }, ask);
+        core.offline(responder, TicketInfo { name, admin: false, write, lease: true }, ask);
     }
 
-    pub(super) fn start_jobs(&mut self, server: Server, core: &mut Core<Asker>) {
+    pub(super) fn start_jobs(&mut self, server: Server, core: &mut Core<Responder>) {
         while let Some(job) = core.poll_job() {
             let done_at = self.now() + duration_in(&mut self.rng, JOB_TIME);
             self.queue.push(done_at, Due::Server(server, AtServer::Job(core.run(), Box::new(job))));

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use bdisk_server::store::{Accepted, Batch, Books, RECEIPTS_KEPT, Stored};
+use bdisk_server::store::{Accepted, Batch, RECEIPTS_KEPT, RecoveredState, Stored};
 use bdisk_wire::uplink::Point;
 use bdisk_wire::{Blob, Lineage, Position, Time, Timestamp};
 
@@ -165,10 +165,10 @@ impl Disk {
         by_term.or(first.map(|epoch| epoch.number)).unwrap_or(0)
     }
 
-    pub(super) fn books(&self) -> Books {
+    pub(super) fn recovered(&self) -> RecoveredState {
         let commits = &self.epoch().commits;
         let remembered = &commits[commits.len().saturating_sub(RECEIPTS_KEPT as usize)..];
-        Books {
+        RecoveredState {
             last: self.last,
             receipts: remembered.iter().map(|commit| commit.accepted.receipt).collect(),
             records: self.records.clone().into_iter().collect(),

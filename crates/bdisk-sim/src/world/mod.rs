@@ -42,14 +42,14 @@ use std::time::Duration;
 use bdisk_agent_core::{Config, Core};
 use bdisk_schedule::Schedule;
 use bdisk_server::core::Job;
-use bdisk_server::store::Look;
+use bdisk_server::store::LogRead;
 use bdisk_txn::Protocol;
 use bdisk_wire::block::{Header, Verifier, public_key};
 use bdisk_wire::uplink::{Reply, Request};
 use bdisk_wire::{Blob, Time};
 use fastrand::Rng;
 
-pub use self::addresses::Asker;
+pub use self::addresses::Responder;
 use self::addresses::Server;
 use self::air::Datagram;
 use self::cells::SharedStore;
@@ -160,8 +160,8 @@ enum Due<T> {
     Server(Server, AtServer),
     /// For whichever server runs in a cell.
     Direct(usize, u64, Box<Request>),
-    /// From a server to a shared store: a look, or else its batch.
-    Store(Server, Option<Look>),
+    /// From a server to a shared store: a log read, or else its batch.
+    Store(Server, Option<LogRead>),
 }
 
 enum AtAgent<T> {
@@ -364,7 +364,7 @@ impl<T> World<T> {
                 Due::Timer(token) => return Some(Event::Timer(token)),
                 Due::Agent(id, due) => self.at_agent(id, due),
                 Due::Server(server, due) => self.at_server(server, due),
-                Due::Store(server, look) => self.at_store(server, look),
+                Due::Store(server, log_read) => self.at_store(server, log_read),
                 Due::Direct(cell, tag, request) => {
                     self.at_server(self.server_of(cell), AtServer::Direct(tag, request));
                 }

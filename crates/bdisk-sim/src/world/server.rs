@@ -11,13 +11,13 @@ use bdisk_wire::{Time, decode, encode};
 
 use super::uplink::{ToAgent, ToServer};
 use super::{
-    Asker, AtServer, BROADCAST_KEY, Disk, Due, Event, KEY_GENERATION, SIGNING_SEED, START, Server,
-    World, duration_in,
+    AtServer, BROADCAST_KEY, Disk, Due, Event, KEY_GENERATION, Responder, SIGNING_SEED, START,
+    Server, World, duration_in,
 };
 
 pub(super) struct Host {
     pub(super) schedule: Schedule,
-    pub(super) core: Option<Core<Asker>>,
+    pub(super) core: Option<Core<Responder>>,
     starts: u64,
     /// How far its clock is behind the true time.
     pub(super) clock_lag_us: i64,
@@ -46,12 +46,12 @@ impl Host {
 /// Where there are several cells, "the server" is the one that began the last term.
 impl<T> World<T> {
     /// The server, if it runs.
-    pub fn server(&self) -> Option<&Core<Asker>> {
+    pub fn server(&self) -> Option<&Core<Responder>> {
         self.cell(self.leader())
     }
 
     /// The server of a cell, if it runs.
-    pub fn cell(&self, cell: usize) -> Option<&Core<Asker>> {
+    pub fn cell(&self, cell: usize) -> Option<&Core<Responder>> {
         self.hosts[cell].core.as_ref()
     }
 
@@ -114,7 +114,9 @@ impl<T> World<T> {
             let schedule = self.hosts[cell].schedule.clone();
             let mut core = match self.shared {
                 Some(_) => Core::follower(clock, &run, schedule, self.load(cell)),
-                None => Core::new(clock, &run, schedule, self.disk.books(), self.disk.all_rows()),
+                None => {
+                    Core::new(clock, &run, schedule, self.disk.recovered(), self.disk.all_rows())
+                }
             };
             if self.setup.encrypted {
                 core.encrypt(KEY_GENERATION, &BROADCAST_KEY);
@@ -217,10 +219,10 @@ impl<T> World<T> {
         let (now, cell, is_current) =
             (self.now(), server.cell, server == self.server_of(server.cell));
         let Some(mut core) = self.hosts[cell].core.take_if(|_| is_current) else { return };
-        let asker = |via, tag| Asker { via, tag, entry: server };
+        let responder = |via, tag| Responder { via, tag, entry: server };
         match due {
             AtServer::Wake => _ = self.hosts[cell].wake_at.take_if(|at| *at <= now),
-            AtServer::Direct(tag, request) => self.admit(&mut core, asker(None, tag), *request),
+            AtServer::Direct(tag, request) => self.admit(&mut core, responder(None, tag), *request),
             AtServer::Job(run, job) => core.job_done(run, job.run(super::direct::Instant)),
             AtServer::Synced => self.finish_sync(&mut core),
             AtServer::Cell(message) => self.at_cell(cell, &mut core, *message),
@@ -233,14 +235,14 @@ impl<T> World<T> {
             AtServer::Uplink(_, _, ToServer::Request(run, _)) if run != core.run() => {}
             AtServer::Uplink(agent, connection, ToServer::Request(_, bytes)) => {
                 let Tagged { tag, body } = decode(&bytes).expect("the agent's request decodes");
-                self.admit(&mut core, asker(Some((agent, connection)), tag), body);
+                self.admit(&mut core, responder(Some((agent, connection)), tag), body);
             }
         }
         self.drain(cell, &mut core);
         self.hosts[cell].core = Some(core);
     }
 
-    fn finish_sync(&mut self, core: &mut Core<Asker>) {
+    fn finish_sync(&mut self, core: &mut Core<Responder>) {
         let (now, host) = (self.queue.now(), &mut self.hosts[0]);
         let batch = host.unsynced.take().expect("a sync was begun");
         if host.failure != Some(false) {
@@ -253,54 +255,54 @@ impl<T> World<T> {
         }
     }
 
-    fn admit(&mut self, core: &mut Core<Asker>, asker: Asker, request: Request) {
+    fn admit(&mut self, core: &mut Core<Responder>, responder: Responder, request: Request) {
         if request.is_for_leader() && !core.is_leading() {
-            self.forward(asker, request);
+            self.forward(responder, request);
         } else {
-            self.dispatch(asker.entry.cell, core, asker, request);
+            self.dispatch(responder.entry.cell, core, responder, request);
         }
     }
 
     pub(super) fn dispatch(
         &mut self,
         cell: usize,
-        core: &mut Core<Asker>,
-        asker: Asker,
+        core: &mut Core<Responder>,
+        responder: Responder,
         request: Request,
     ) {
         let clock = self.clock_of(cell);
         let reply = match request {
-            Request::Commit(commit) => return core.commit(clock, asker, commit),
-            Request::Lock(lock) => return core.lock(clock, asker, lock),
+            Request::Commit(commit) => return core.commit(clock, responder, commit),
+            Request::Lock(lock) => return core.lock(clock, responder, lock),
             Request::Release(holder) => {
                 core.release(holder);
                 Reply::Done
             }
             Request::Pull(range) => core.pull(clock, &range),
-            Request::Offline(ask) => return Self::ask_desk(core, asker, ask),
-            Request::Sync => return core.sync(asker),
+            Request::Offline(ask) => return Self::ask_offline(core, responder, ask),
+            Request::Sync => return core.sync(responder),
             Request::Repair { after, through } => {
                 core.repair(clock, after, through);
                 Reply::Done
             }
             other => unreachable!("an agent's core never asks {other:?}"),
         };
-        self.answer(cell, asker, reply);
+        self.answer(cell, responder, reply);
     }
 
-    pub(super) fn answer(&mut self, cell: usize, asker: Asker, body: Reply) {
-        if cell != asker.entry.cell {
-            return self.pass_back(asker, body);
+    pub(super) fn answer(&mut self, cell: usize, responder: Responder, body: Reply) {
+        if cell != responder.entry.cell {
+            return self.pass_back(responder, body);
         }
-        let Some((agent, connection)) = asker.via else {
-            return self.events.push_back(Event::Direct(asker.tag, body));
+        let Some((agent, connection)) = responder.via else {
+            return self.events.push_back(Event::Direct(responder.tag, body));
         };
-        let reply = Tagged { tag: asker.tag, body };
+        let reply = Tagged { tag: responder.tag, body };
         self.send_to_agent(agent, connection, ToAgent::Reply(encode(&reply)));
         self.events.push_back(Event::Answered(agent, reply.body));
     }
 
-    fn drain(&mut self, cell: usize, core: &mut Core<Asker>) {
+    fn drain(&mut self, cell: usize, core: &mut Core<Responder>) {
         let (now, clock, server) = (self.now(), self.clock_of(cell), self.server_of(cell));
         if let Some(batch) = core.poll_batch(clock) {
             self.hosts[cell].unsynced = Some(batch);
@@ -312,8 +314,8 @@ impl<T> World<T> {
                     None => Due::Server(server, AtServer::Synced),
                 },
             );
-        } else if let Some(look) = core.poll_look(clock) {
-            self.queue.push(self.after_backbone(), Due::Store(server, Some(look)));
+        } else if let Some(log_read) = core.poll_log_read(clock) {
+            self.queue.push(self.after_backbone(), Due::Store(server, Some(log_read)));
         }
         self.start_jobs(server, core);
         while let Some(transmit) = core.poll_transmit(clock) {
@@ -322,8 +324,8 @@ impl<T> World<T> {
             }
         }
         self.disk.reveal(now, core.acknowledged());
-        while let Some((asker, reply)) = core.poll_reply() {
-            self.answer(cell, asker, reply);
+        while let Some((responder, reply)) = core.poll_reply() {
+            self.answer(cell, responder, reply);
         }
         let pause = core.next_deadline(clock).since(clock).max(Duration::from_micros(1));
         self.wake_server(cell, now + pause);

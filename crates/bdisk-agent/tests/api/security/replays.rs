@@ -6,7 +6,7 @@ use std::time::Duration;
 use bdisk_agent::ErrorKind;
 use bdisk_agent_core::{Config, Core, LogEvent, Mode};
 use bdisk_schedule::Schedule;
-use bdisk_server::store::{Books, Stored};
+use bdisk_server::store::{RecoveredState, Stored};
 use bdisk_wire::air::{Message, Report, Stamp};
 use bdisk_wire::block::{Lane, Packer, Run, Shape, Shard, Signer, Verifier, public_key};
 use bdisk_wire::uplink::{Point, Welcome};
@@ -28,9 +28,9 @@ fn record(start: Time, lineage: (u64, u32), value: &str) -> Vec<Shard> {
     let last = Point { position: Position(1), timestamp: Timestamp(1) };
     let rows = vec![("k".into(), Stored { version: last.timestamp, value: value.into() })];
     let schedule = Schedule::parse("rate = \"200kbit\"").unwrap();
-    let books = Books { last, ..Books::default() };
+    let recovered = RecoveredState { last, ..RecoveredState::default() };
     let mut server =
-        bdisk_server::core::Core::<()>::new(start, &run(lineage), schedule, books, rows);
+        bdisk_server::core::Core::<()>::new(start, &run(lineage), schedule, recovered, rows);
     let (mut verifier, mut shards) = (Verifier::new(public_key(&SEED)), Vec::new());
     for now in (0..2000).map(|ms| start + Duration::from_millis(ms)) {
         while let Some(transmit) = server.poll_transmit(now) {

@@ -5,7 +5,7 @@ use std::ops::Range;
 use bdisk_wire::block::{Block, Lane, Packer, Shape, Signer};
 use bdisk_wire::{Position, Time};
 
-pub(super) struct Outbox {
+pub(super) struct LaneQueue {
     pub(super) packer: Packer,
     /// No message in the packer is newer.
     position: Position,
@@ -18,7 +18,7 @@ pub(super) struct Outbox {
     pub(super) repair_bytes: u64,
 }
 
-impl Outbox {
+impl LaneQueue {
     pub(super) fn new(shard_bytes: usize) -> Self {
         Self {
             packer: Packer::new(shard_bytes),

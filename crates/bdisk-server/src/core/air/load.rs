@@ -78,7 +78,7 @@ impl Load {
 }
 
 /// How many more commits may be certified before writers have to wait for the air.
-pub(in crate::core) struct Room {
+pub(in crate::core) struct Capacity {
     /// Of the commits that have no report yet.
     pub(super) load: Load,
     /// How much more may be queued in the report lane.
@@ -88,7 +88,7 @@ pub(in crate::core) struct Room {
     pub(super) policy: ValuePolicy,
 }
 
-impl Room {
+impl Capacity {
     pub(in crate::core) fn take(&mut self, commit: &Accepted) {
         self.load.add(commit, self.policy);
     }

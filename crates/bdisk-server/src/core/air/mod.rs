@@ -21,8 +21,8 @@ use bdisk_wire::{Blob, CommitId, KeyRange, Position, Span, Time, Timestamp};
 
 use self::carousel::Carousel;
 use self::deferred::DeferredValues;
-use self::lane::Outbox;
-pub(super) use self::load::Room;
+use self::lane::LaneQueue;
+pub(super) use self::load::Capacity;
 use self::load::ValuePolicy;
 use self::pacer::Pacer;
 use self::repeats::Repeats;
@@ -54,7 +54,7 @@ pub(super) struct Broadcaster {
     carousel: Carousel,
     pacer: Pacer,
     /// Indexed by [`Lane`].
-    lanes: [Outbox; 3],
+    lanes: [LaneQueue; 3],
     next_notice: Time,
     closed: bool,
 }
@@ -79,7 +79,7 @@ impl Broadcaster {
             repeats: Repeats::new(&schedule.repeats),
             carousel: Carousel::new(now, &schedule, rows, last.timestamp),
             pacer: Pacer::new(now, schedule.rate_bps),
-            lanes: Lane::ALL.map(|_| Outbox::new(shard_bytes)),
+            lanes: Lane::ALL.map(|_| LaneQueue::new(shard_bytes)),
             next_notice: now,
             closed: false,
             schedule,
@@ -112,8 +112,8 @@ impl Broadcaster {
     }
 
     /// Every commit that was acknowledged before `time` has been published. Later ones may have been missed.
-    pub(super) fn vouch(&mut self, time: Time) {
-        self.reporter.vouch(time);
+    pub(super) fn set_current_as_of(&mut self, time: Time) {
+        self.reporter.set_current_as_of(time);
     }
 
     pub(super) fn schedule(&self) -> &Schedule {
@@ -153,9 +153,9 @@ impl Broadcaster {
     }
 
     /// How many more commits the air can take.
-    pub(super) fn room(&self) -> Room {
+    pub(super) fn capacity(&self) -> Capacity {
         let queued = self.lanes[Lane::Reports as usize].packer.bytes();
-        Room {
+        Capacity {
             load: self.reporter.load(),
             air_bytes: match self.long_report {
                 Some(_) => 0,
@@ -236,14 +236,14 @@ impl Broadcaster {
         if !self.lanes[lane as usize].is_airing() {
             self.start_block(now, lane)?;
         }
-        let outbox = &mut self.lanes[lane as usize];
-        let sent = outbox.advance(self.pacer.quantum_bytes());
+        let queue = &mut self.lanes[lane as usize];
+        let sent = queue.advance(self.pacer.quantum_bytes());
         self.pacer.charge(now, lane, sent.len());
-        if lane == Lane::Reports && !outbox.is_airing() {
-            self.repeats.aired(now, outbox.shards_signed());
-            self.long_report.take_if(|(_, last_shard)| *last_shard <= outbox.shards_signed());
+        if lane == Lane::Reports && !queue.is_airing() {
+            self.repeats.aired(now, queue.shards_signed());
+            self.long_report.take_if(|(_, last_shard)| *last_shard <= queue.shards_signed());
         }
-        let block = outbox.block();
+        let block = queue.block();
         Some(Transmit { lane, datagrams: &block.bytes[sent], datagram_len: block.datagram_len })
     }
 
@@ -257,18 +257,18 @@ impl Broadcaster {
         if self.closed || self.reporter.is_due(now, self.schedule.reports) {
             self.report(now);
         }
-        let outbox = &mut self.lanes[Lane::Reports as usize];
-        if outbox.packer.shards() > 0 || outbox.is_airing() && self.deferred.is_empty() {
+        let queue = &mut self.lanes[Lane::Reports as usize];
+        if queue.packer.shards() > 0 || queue.is_airing() && self.deferred.is_empty() {
             return;
         }
         let (interval, kept_after) = (self.schedule.heartbeat, self.repeats.kept_after());
         if let Some(heartbeat) = self.reporter.heartbeat(now, interval, kept_after) {
-            outbox.push(&Message::Report(heartbeat).encode(), self.reporter.position());
+            queue.push(&Message::Report(heartbeat).encode(), self.reporter.position());
         }
         if now >= self.next_notice {
             self.next_notice = now + interval * HEARTBEATS_PER_NOTICE;
             let notice = Message::Notice(self.carousel.notice(&self.schedule));
-            outbox.push(&notice.encode(), self.reporter.position());
+            queue.push(&notice.encode(), self.reporter.position());
         }
     }
 
@@ -277,17 +277,17 @@ impl Broadcaster {
         let (kept_after, policy) = (self.repeats.kept_after(), self.value_policy());
         let reports =
             self.reporter.report(now, &self.schedule, &mut self.carousel, kept_after, policy);
-        let outbox = &mut self.lanes[Lane::Reports as usize];
+        let queue = &mut self.lanes[Lane::Reports as usize];
         for Reported { report, large, deferred } in reports {
             let (previous, position) = (report.previous(), report.stamp.position);
             let large = large.into_iter().map(|value| (Message::Value(value), position));
             for (message, from) in [(Message::Report(report), previous)].into_iter().chain(large) {
                 let bytes = message.encode();
-                outbox.push(&bytes, position);
-                self.repeats.queue(bytes, from..position, outbox.shards_queued());
+                queue.push(&bytes, position);
+                self.repeats.queue(bytes, from..position, queue.shards_queued());
             }
             for values in deferred {
-                self.deferred.push(outbox.shards_queued(), values);
+                self.deferred.push(queue.shards_queued(), values);
             }
         }
     }
@@ -307,8 +307,8 @@ impl Broadcaster {
 
     /// What shares a block of this many shards with the queued reports. Those get half of it at least.
     fn between_reports(&mut self, now: Time, shards: usize) -> Vec<Vec<u8>> {
-        let outbox = &self.lanes[Lane::Reports as usize];
-        let spare = shards - outbox.packer.shards().min(shards.div_ceil(2));
+        let queue = &self.lanes[Lane::Reports as usize];
+        let spare = shards - queue.packer.shards().min(shards.div_ceil(2));
         let mut packer = Packer::new(self.signer.shard_bytes(shape(&self.schedule)));
         if let Some((before, _)) = &mut self.long_report
             && let Some(heartbeat) =
@@ -317,15 +317,15 @@ impl Broadcaster {
             packer.push(&Message::Report(heartbeat).encode());
         }
         let mut extra = packer.take(spare);
-        extra.extend(self.deferred.take(outbox.shards_signed(), spare - extra.len()));
+        extra.extend(self.deferred.take(queue.shards_signed(), spare - extra.len()));
         extra
     }
 
     fn fill_pages(&mut self, now: Time, shards: usize) {
         while self.lanes[Lane::Pages as usize].packer.shards() < shards {
             let stamp = self.stamp(now);
-            let outbox = &mut self.lanes[Lane::Pages as usize];
-            let cycle_ended = self.carousel.turn(now, &self.schedule, stamp, outbox);
+            let queue = &mut self.lanes[Lane::Pages as usize];
+            let cycle_ended = self.carousel.turn(now, &self.schedule, stamp, queue);
             if cycle_ended && self.schedule.reports == Reports::Cycle {
                 self.report(now);
             }

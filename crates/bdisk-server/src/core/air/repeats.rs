@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bdisk_wire::{Position, Time};
 
-use super::lane::Outbox;
+use super::lane::LaneQueue;
 
 const LOG_BYTES: usize = 32 << 20;
 const BOOKKEEPING_BYTES: usize = 80;
@@ -139,24 +139,24 @@ impl Repeats {
     }
 
     /// Queues what has come of age, youngest stage first, until there is enough for a block.
-    pub(super) fn fill(&mut self, now: Time, outbox: &mut Outbox, shards: usize) {
+    pub(super) fn fill(&mut self, now: Time, queue: &mut LaneQueue, shards: usize) {
         for index in 0..self.stages.len() {
             let (age, later) = (self.stages[index].age, self.stages.get(index + 1).map(|s| s.age));
-            while outbox.packer.shards() < shards
+            while queue.packer.shards() < shards
                 && let Some(entry) = self.entry(self.stages[index].next)
                 && entry.aired_at + age <= now
             {
                 // When repeats fall behind, one airing serves every stage that is overdue.
                 if later.is_none_or(|later| now < entry.aired_at + later) {
-                    outbox.push(&entry.message, entry.covers.end);
+                    queue.push(&entry.message, entry.covers.end);
                 }
                 self.stages[index].next += 1;
             }
         }
-        while outbox.packer.shards() < shards
+        while queue.packer.shards() < shards
             && let Some(entry) = self.requested.pop_first().and_then(|number| self.entry(number))
         {
-            outbox.push(&entry.message, entry.covers.end);
+            queue.push(&entry.message, entry.covers.end);
         }
     }
 }

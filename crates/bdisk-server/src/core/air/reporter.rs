@@ -71,7 +71,7 @@ pub(super) struct Reporter {
     /// For reports above the seal: their newest timestamp, and when their first commit was acknowledged.
     unsealed: VecDeque<(Timestamp, Time)>,
     /// Where other servers commit too, nothing is known of what they did after this.
-    vouched_until: Time,
+    current_as_of: Time,
     last_report: Time,
     last_heartbeat: Option<Time>,
     lineage: Lineage,
@@ -91,7 +91,7 @@ impl Reporter {
             stamped_seal: last.timestamp,
             aired_seal: last.timestamp,
             unsealed: VecDeque::new(),
-            vouched_until: Time(u64::MAX),
+            current_as_of: Time(u64::MAX),
             last_report: now,
             last_heartbeat: None,
             lineage,
@@ -111,8 +111,8 @@ impl Reporter {
         self.unsealed.push_back((self.reported.timestamp, Time(0)));
     }
 
-    pub(super) fn vouch(&mut self, time: Time) {
-        self.vouched_until = time;
+    pub(super) fn set_current_as_of(&mut self, time: Time) {
+        self.current_as_of = time;
     }
 
     pub(super) fn position(&self) -> Position {
@@ -127,7 +127,7 @@ impl Reporter {
     pub(super) fn add(&mut self, now: Time, commits: Vec<Accepted>, policy: ValuePolicy) {
         let pending = self.pending.get_or_insert_with(|| Pending {
             commits: Vec::new(),
-            since: now.min(self.vouched_until),
+            since: now.min(self.current_as_of),
             lowest: Timestamp::MAX,
             load: Load::default(),
         });
@@ -170,7 +170,7 @@ impl Reporter {
             self.unsealed.pop_front();
         }
         let time =
-            self.pending.as_ref().map_or(now.min(self.vouched_until), |pending| pending.since);
+            self.pending.as_ref().map_or(now.min(self.current_as_of), |pending| pending.since);
         let sealed_at = self.unsealed.front().map_or(time, |&(_, since)| since);
         Stamp {
             position: self.reported.position,

@@ -37,7 +37,9 @@ pub use self::loss::Loss;
 pub(crate) use self::salvage::salvage;
 pub(crate) use self::survey::Survey;
 use super::mark::{self, MarkFile};
-use super::{Batch, Books, RECEIPTS_KEPT, Receipt, Rows, RunNumber, Store, Stored, decode};
+use super::{
+    Batch, RECEIPTS_KEPT, Receipt, RecoveredState, RowStream, RunNumber, Store, Stored, decode,
+};
 
 const ROW: &[u8] = b"k";
 const META: &[u8] = b"m";
@@ -182,7 +184,7 @@ impl Embedded {
 }
 
 impl Store for Embedded {
-    fn start(&self) -> io::Result<(RunNumber, Books)> {
+    fn start(&self) -> io::Result<(RunNumber, RecoveredState)> {
         let snapshot = self.database.snapshot();
         let mut meta = self.meta(&snapshot)?;
         meta.number.run += 1;
@@ -204,7 +206,7 @@ impl Store for Embedded {
             Ok((name[RECORD.len()..].into(), value[..].into()))
         });
         let records = records.collect::<io::Result<_>>()?;
-        Ok((meta.number, Books { last: meta.last, receipts, records, lineage }))
+        Ok((meta.number, RecoveredState { last: meta.last, receipts, records, lineage }))
     }
 
     fn write(&self, batch: &Batch) -> io::Result<()> {
@@ -234,7 +236,7 @@ impl Store for Embedded {
         self.finish(journal, Meta { number, last: batch.last })
     }
 
-    fn snapshot(&self) -> io::Result<(Point, Rows)> {
+    fn snapshot(&self) -> io::Result<(Point, RowStream)> {
         let snapshot = self.database.snapshot();
         let rows = snapshot.prefix(&self.keyspace, ROW).map(|item| {
             let (key, value) = item.into_inner().map_err(plain)?;

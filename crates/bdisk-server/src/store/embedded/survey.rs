@@ -293,7 +293,7 @@ impl Surveyor<'_, '_> {
             Found::Whole(mark) if reached.meta.is_none() || mark.epoch == self.found.epoch => {
                 self.reach(mark);
             }
-            // A store from before there were marks. Only the look of its end can tell that it is torn.
+            // A store from before there were marks. Only the log read of its end can tell that it is torn.
             Found::Nothing if !reached.count.is_some_and(|count| count.has_mark) => {
                 if !has_journal || self.tails.iter().any(|tail| !tail.is_unfinished) {
                     self.tails_are_damage();

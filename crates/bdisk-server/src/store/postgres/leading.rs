@@ -12,7 +12,9 @@ use tokio_postgres::{Row, Statement};
 
 use super::member::{Member, PATIENCE, run_number};
 use super::{LINEAGE_RECORD, STATE, Term, point, signed, snapshot, standby, unsigned};
-use crate::store::{Batch, Books, RECEIPTS_KEPT, Receipt, Rows, RunNumber, Store, decode};
+use crate::store::{
+    Batch, RECEIPTS_KEPT, Receipt, RecoveredState, RowStream, RunNumber, Store, decode,
+};
 
 /// What an entry of the log counts for beside its bytes, so that the size of the log bounds its rows too.
 const ENTRY_BYTES: u64 = 1 << 10;
@@ -65,7 +67,7 @@ pub(super) struct Lead {
 }
 
 impl Store for Member {
-    fn start(&self) -> io::Result<(RunNumber, Books)> {
+    fn start(&self) -> io::Result<(RunNumber, RecoveredState)> {
         let (session, client) = (&self.session, &self.session.client);
         let address = self.membership.peer_address.to_string();
         let before = session.ask(client.query_one(STATE, &[]))?;
@@ -108,7 +110,7 @@ impl Store for Member {
         });
         Ok((
             RunNumber { epoch, run: run_number(term)? },
-            Books { last, receipts, records, lineage },
+            RecoveredState { last, receipts, records, lineage },
         ))
     }
 
@@ -136,7 +138,7 @@ impl Store for Member {
         Ok(())
     }
 
-    fn snapshot(&self) -> io::Result<(Point, Rows)> {
+    fn snapshot(&self) -> io::Result<(Point, RowStream)> {
         snapshot(&self.membership.url).map(|snapshot| (snapshot.last, snapshot.rows))
     }
 }

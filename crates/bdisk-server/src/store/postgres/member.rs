@@ -1,4 +1,4 @@
-//! A server's standing connection: it holds the cell's groups, follows the log, and may come to hold the lead.
+//! A server's lasting connection: it holds the cell's groups, follows the log, and may come to hold the lead.
 
 use std::io;
 use std::net::SocketAddr;
@@ -18,7 +18,7 @@ use super::loss::{Lost, REPORTED};
 use super::session::Session;
 use super::{LEADER_LOCK, StoreUrl, Term, point, roster, schema, signed, standby, unsigned};
 use crate::keyring::Roster;
-use crate::store::{Accepted, Look, Tail, decode};
+use crate::store::{Accepted, LogRead, Tail, decode};
 
 /// How long a member may be silent before PostgreSQL ends its connection, and so how long a failover can take.
 pub(super) const PATIENCE: Duration = Duration::from_secs(3);
@@ -53,7 +53,7 @@ pub(crate) struct Membership {
     pub(crate) alarm: Alarm,
 }
 
-/// What a look at the store found.
+/// What a log read at the store found.
 pub(crate) struct News {
     pub(crate) term: Term,
     pub(crate) last: Point,
@@ -61,7 +61,7 @@ pub(crate) struct News {
     pub(crate) lost: Vec<Lost>,
     /// The transaction that has last tried to change this state.
     writer: String,
-    /// `None` if the log no longer reaches back to where the look began.
+    /// `None` if the log no longer reaches back to where the log read began.
     pub(crate) tail: Option<Tail>,
 }
 
@@ -75,7 +75,7 @@ pub(crate) struct Member {
     pub(super) roster_version: Mutex<u64>,
     pub(super) session: Session,
     checkup: Option<Checkup>,
-    /// The writer of the last look, and when it was first seen.
+    /// The writer of the last log read, and when it was first seen.
     writer: (String, Instant),
 }
 
@@ -157,8 +157,9 @@ impl Member {
         run_number(unsigned(&row, "runs"))
     }
 
-    pub(crate) fn read(&self, look: Look) -> io::Result<News> {
-        let (after, bytes) = (signed(look.after.0), look.bytes.min(i32::MAX as usize) as i64 - 1);
+    pub(crate) fn read(&self, log_read: LogRead) -> io::Result<News> {
+        let (after, bytes) =
+            (signed(log_read.after.0), log_read.bytes.min(i32::MAX as usize) as i64 - 1);
         let row = self.session.ask(self.session.client.query_one(&self.read, &[&after, &bytes]))?;
         *self.roster_version.lock() = unsigned(&row, "roster");
 
@@ -171,7 +172,7 @@ impl Member {
             tail.seal = seal;
             tail.commits.extend(commits);
         }
-        if tail.reaches_end(look) {
+        if tail.reaches_end(log_read) {
             tail.seal = Timestamp(unsigned(&row, "seal"));
         }
         Ok(News {
@@ -179,7 +180,7 @@ impl Member {
             last: tail.last,
             lost: Lost::reported(&row)?,
             writer: row.get("writer"),
-            tail: (row.get("is_kept") || look.after >= tail.last.position).then_some(tail),
+            tail: (row.get("is_kept") || log_read.after >= tail.last.position).then_some(tail),
         })
     }
 
@@ -192,7 +193,7 @@ impl Member {
         if news.writer == NO_WRITER || self.writer.1.elapsed() < WRITE_TIME {
             return Ok(false);
         }
-        // If it has committed since the look, that look is out of date too.
+        // If it has committed since the log read, that look is out of date too.
         let is_running = "
             select exists (select from pg_locks where transactionid::text = $1)
                 or exists (select from bdisk.state where xmax::text <> $1)";

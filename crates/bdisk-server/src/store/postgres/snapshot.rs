@@ -8,13 +8,13 @@ use futures_util::TryStreamExt;
 
 use super::session::LONG_PATIENCE;
 use super::{STATE, StoreUrl, Term, point, schema, unsigned};
-use crate::store::{Rows, Stored};
+use crate::store::{RowStream, Stored};
 
 pub(crate) struct Snapshot {
     pub(crate) term: Term,
     pub(crate) last: Point,
     pub(crate) seal: Timestamp,
-    pub(crate) rows: Rows,
+    pub(crate) rows: RowStream,
 }
 
 pub(crate) fn snapshot(url: &StoreUrl) -> io::Result<Snapshot> {

@@ -12,7 +12,7 @@ use super::session::{LONG_PATIENCE, Session};
 use super::*;
 use crate::keyring::Keyring;
 use crate::store::contract::{Home, START, batch, started, test_contract};
-use crate::store::{Batch, Look, Store, Stored, Tail};
+use crate::store::{Batch, LogRead, Store, Stored, Tail};
 
 struct Database(StoreUrl);
 
@@ -67,7 +67,7 @@ impl Home for Database {
 test_contract!(Database, #[ignore = "needs PostgreSQL"]);
 
 fn tail(member: &Member, after: Point, bytes: usize) -> Option<Tail> {
-    member.read(Look { after: after.position, bytes }).unwrap().tail
+    member.read(LogRead { after: after.position, bytes }).unwrap().tail
 }
 
 #[test]

@@ -66,6 +66,6 @@ impl<'a> Cut<'a> {
 
 /// The shortest key that is after `last` and not after `next`.
 fn separator(last: &[u8], next: &[u8]) -> Blob {
-    let shared = last.iter().zip(next).take_while(|(a, b)| a == b).count();
-    next[..=shared].into()
+    let context = last.iter().zip(next).take_while(|(a, b)| a == b).count();
+    next[..=context].into()
 }

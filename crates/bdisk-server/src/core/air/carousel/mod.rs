@@ -14,7 +14,7 @@ use bdisk_wire::{Blob, Edge, KeyRange, Time, Timestamp};
 
 use self::adaptive::Recent;
 use self::cut::Cut;
-use super::lane::Outbox;
+use super::lane::LaneQueue;
 use super::table::Table;
 use crate::Status;
 use crate::store::Stored;
@@ -120,7 +120,7 @@ impl Carousel {
         now: Time,
         schedule: &Schedule,
         stamp: Stamp,
-        outbox: &mut Outbox,
+        queue: &mut LaneQueue,
     ) -> bool {
         if let Some(recent) = &mut self.adaptive {
             recent.expire(now, &mut self.disks[recent.disk].rows);
@@ -139,7 +139,7 @@ impl Carousel {
             deleted: self.deleted,
             rows: Vec::with_capacity(USUAL_ROWS),
         };
-        let packer = &mut outbox.packer;
+        let packer = &mut queue.packer;
         if packer.room() < packer.capacity() / 4 {
             packer.close();
         }
@@ -154,7 +154,7 @@ impl Carousel {
         disk.done += cut.weight;
         let next = cut.next.clone();
         if is_slowest || !cut.page.rows.is_empty() {
-            disk.aired_bytes += air(cut.page, cut.large, outbox) as u64;
+            disk.aired_bytes += air(cut.page, cut.large, queue) as u64;
         }
         if let Some(next) = next {
             disk.cursor = next;
@@ -256,19 +256,19 @@ impl Carousel {
 }
 
 /// Queues a page and the large value that it names, and returns their length.
-fn air(page: Page<&Blob>, large: Option<Value>, outbox: &mut Outbox) -> usize {
+fn air(page: Page<&Blob>, large: Option<Value>, queue: &mut LaneQueue) -> usize {
     let position = page.stamp.position;
     let page = page.encode();
-    outbox.push(&page, position);
+    queue.push(&page, position);
     match large {
         // The next page may share the datagram in which the value ends.
         Some(value) => {
             let value = Message::Value(value).encode();
-            outbox.push(&value, position);
+            queue.push(&value, position);
             page.len() + value.len()
         }
         None => {
-            outbox.packer.close();
+            queue.packer.close();
             page.len()
         }
     }

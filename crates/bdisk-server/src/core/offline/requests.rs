@@ -1,4 +1,4 @@
-//! What a ticket may ask of the desk, and what is answered without running a step.
+//! What a ticket may ask of the offline coordinator, and what is answered without running a step.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use bdisk_wire::CommitId;
 use bdisk_wire::offline::{Answer, Ask, Cause, Failure, Intent, Lease, Mark, Submission};
 use bdisk_wire::uplink::{Refusal, RefusalKind, Reply};
 
-use super::Desk;
+use super::OfflineCoordinator;
 use super::work::Work;
 use crate::TicketInfo;
 
@@ -17,18 +17,18 @@ const LISTED: usize = 100;
 /// The most leases that the transactions of one ticket hold or wait for, so that it cannot fill the table.
 const LEASES_PER_TICKET: usize = lease::CAPACITY / 4;
 
-impl<T> Desk<T> {
-    pub(super) fn take(&mut self, asker: T, ticket: TicketInfo, ask: Ask) {
+impl<T> OfflineCoordinator<T> {
+    pub(super) fn take(&mut self, responder: T, ticket: TicketInfo, ask: Ask) {
         let answer = match ask {
             Ask::Mark => Ok(Answer::Mark(self.mark(&ticket.name))),
             Ask::List => Ok(self.list(&ticket)),
             Ask::Fetch(id) => self.fetch(&ticket, id),
             Ask::Revoke(id) => {
                 let reply = self.revoke(&ticket, id).map_or_else(Reply::from, |()| Reply::Done);
-                return self.held.push((asker, reply));
+                return self.held.push((responder, reply));
             }
             Ask::Submit { submission, patience_us } => match self
-                .screen(&ticket, &submission)
+                .answer_at_once(&ticket, &submission)
                 .transpose()
             {
                 Some(answer) => answer,
@@ -38,11 +38,11 @@ impl<T> Desk<T> {
                     if submission.intent == Intent::Commit {
                         self.ledger.leases.hold_over(submission.id, self.now() + self.rules.wait);
                     }
-                    return self.work.push(Work::new(asker, ticket, submission, timeout));
+                    return self.work.push(Work::new(responder, ticket, submission, timeout));
                 }
             },
         };
-        self.held.push((asker, answer.map_or_else(Reply::from, Reply::Offline)));
+        self.held.push((responder, answer.map_or_else(Reply::from, Reply::Offline)));
     }
 
     fn mark(&self, ticket: &str) -> Mark {
@@ -86,7 +86,11 @@ impl<T> Desk<T> {
 
     /// The answer to a submission, unless its steps have to be validated. Then it has joined the queue for its
     /// leases.
-    fn screen(&mut self, ticket: &TicketInfo, new: &Submission) -> Result<Option<Answer>, Refusal> {
+    fn answer_at_once(
+        &mut self,
+        ticket: &TicketInfo,
+        new: &Submission,
+    ) -> Result<Option<Answer>, Refusal> {
         self.check_owner(ticket, new.id)?;
         if let Some(settled) = self.ledger.settled(new.id) {
             return Ok(Some(settled.answer.clone()));
@@ -135,15 +139,16 @@ impl<T> Desk<T> {
         let leases: Vec<_> = new.leases.iter().map(cap).collect();
         let owner = self.ledger.owner_or(new.id, ticket);
         let entries = self.ledger.leases.entries().iter();
-        let used = entries.filter(|entry| self.ledger.lessees[&entry.holder] == owner).count();
+        let used =
+            entries.filter(|entry| self.ledger.lease_tickets[&entry.holder] == owner).count();
         let (now, allowance) = (self.now(), LEASES_PER_TICKET.saturating_sub(used));
         self.ledger.leases.request(now, new.id, &leases, allowance).map_err(|lease::Full| {
             RefusalKind::Busy.because(format!(
-                "there is no room for its leases: a ticket may hold or wait for 256, and all for 1,024; \
+                "there is no capacity for its leases: a ticket may hold or wait for 256, and all for 1,024; \
                  {owner} has {used}, which `bdisk status` lists"
             ))
         })?;
-        self.ledger.lessees.insert(new.id, owner);
+        self.ledger.lease_tickets.insert(new.id, owner);
         Ok(())
     }
 }

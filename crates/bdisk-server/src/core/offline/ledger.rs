@@ -18,7 +18,7 @@ use bdisk_wire::{Blob, CommitId, Malformed, Time, decode, encode};
 use serde::{Deserialize, Serialize};
 
 use super::clock::Clock;
-use super::shelves::Shelves;
+use super::quotas::TicketQuotas;
 use crate::TicketInfo;
 use crate::store::Record;
 
@@ -63,14 +63,14 @@ pub(super) struct Ledger {
     pub(super) clock: Clock,
     pub(super) leases: Table,
     /// The ticket of each transaction that is in `leases`.
-    pub(super) lessees: BTreeMap<CommitId, String>,
+    pub(super) lease_tickets: BTreeMap<CommitId, String>,
     settled: BTreeMap<CommitId, Settled>,
-    settled_shelves: Shelves,
+    settled_quotas: TicketQuotas,
     answers: u64,
     /// For each ticket that has lost an answer, the number from which it has all.
     horizons: BTreeMap<String, u64>,
     open: BTreeMap<CommitId, Open>,
-    open_shelves: Shelves,
+    open_quotas: TicketQuotas,
     validations: u64,
     unstored: BTreeMap<Blob, Option<Blob>>,
 }
@@ -84,13 +84,13 @@ impl Ledger {
         let mut ledger = Self {
             clock: Clock::new(now, Time(0)),
             leases: Table::new(1, Vec::new()),
-            lessees: BTreeMap::new(),
+            lease_tickets: BTreeMap::new(),
             settled: BTreeMap::new(),
-            settled_shelves: Shelves::default(),
+            settled_quotas: TicketQuotas::default(),
             answers: 0,
             horizons: BTreeMap::new(),
             open: BTreeMap::new(),
-            open_shelves: Shelves::default(),
+            open_quotas: TicketQuotas::default(),
             validations: 0,
             unstored: BTreeMap::new(),
         };
@@ -127,7 +127,7 @@ impl Ledger {
                 let Leases { id: holder, ticket, entries } = decode(value)?;
                 let entry = |(order, lease, until)| Entry { holder, order, lease, until };
                 all.extend(entries.into_iter().map(entry));
-                self.lessees.insert(holder, ticket);
+                self.lease_tickets.insert(holder, ticket);
             }
             Some(&OPEN) => self.add_open(decode(value)?, value.len()),
             _ => {}
@@ -137,7 +137,7 @@ impl Ledger {
 
     fn add_settled(&mut self, settled: Settled, bytes: usize) {
         self.answers = self.answers.max(settled.number + 1);
-        self.settled_shelves.add(&settled.ticket, settled.number, settled.id, bytes);
+        self.settled_quotas.add(&settled.ticket, settled.number, settled.id, bytes);
         self.settled.insert(settled.id, settled);
     }
 
@@ -145,7 +145,7 @@ impl Ledger {
         self.validations = self.validations.max(open.number + 1);
         let items = |ran: &Ran| ran.reads.len() + ran.writes.len() + ran.step.after.len();
         let bytes = bytes + ITEM_BYTES * open.submission.steps.iter().map(items).sum::<usize>();
-        self.open_shelves.add(&open.ticket, open.number, open.submission.id, bytes);
+        self.open_quotas.add(&open.ticket, open.number, open.submission.id, bytes);
         self.open.insert(open.submission.id, open);
     }
 
@@ -183,7 +183,7 @@ impl Ledger {
     /// The ticket that a transaction belongs to, if it is known here.
     pub(super) fn owner(&self, id: CommitId) -> Option<&String> {
         let settled = self.settled(id).map(|settled| &settled.ticket);
-        settled.or(self.open(id).map(|open| &open.ticket)).or(self.lessees.get(&id))
+        settled.or(self.open(id).map(|open| &open.ticket)).or(self.lease_tickets.get(&id))
     }
 
     /// The name of that ticket, which is the sender's if the transaction is new.
@@ -205,15 +205,15 @@ impl Ledger {
             Settled { number, id, ticket: ticket.clone(), by_admin: sender.admin, answer };
         let bytes = self.store(name(ANSWER, &number.to_be_bytes()), &settled);
         self.add_settled(settled, bytes);
-        while let Some(oldest) = self.settled_shelves.surplus(&ticket) {
+        while let Some(oldest) = self.settled_quotas.surplus(&ticket) {
             self.forget(oldest);
         }
     }
 
     fn forget(&mut self, id: CommitId) {
         let Settled { number, ticket, by_admin, .. } =
-            self.settled.remove(&id).expect("it is on a shelf");
-        self.settled_shelves.remove(&ticket, number);
+            self.settled.remove(&id).expect("it counts against a quota");
+        self.settled_quotas.remove(&ticket, number);
         self.unstored.insert(name(ANSWER, &number.to_be_bytes()), None);
         let ticket = if by_admin { ANYONE.into() } else { ticket };
         let horizon = self.raise_horizon(ticket.clone(), number + 1);
@@ -227,14 +227,14 @@ impl Ledger {
         let open = Open { number: self.validations, ticket: ticket.clone(), submission };
         let bytes = self.store(name(OPEN, &open.submission.id.0), &open);
         self.add_open(open, bytes);
-        while let Some(oldest) = self.open_shelves.surplus(&ticket) {
+        while let Some(oldest) = self.open_quotas.surplus(&ticket) {
             self.close(oldest);
         }
     }
 
     fn close(&mut self, id: CommitId) {
         if let Some(open) = self.open.remove(&id) {
-            self.open_shelves.remove(&open.ticket, open.number);
+            self.open_quotas.remove(&open.ticket, open.number);
             self.unstored.insert(name(OPEN, &id.0), None);
         }
     }
@@ -263,10 +263,10 @@ impl Ledger {
             let entries: Vec<_> =
                 self.leases.of(id).map(|e| (e.order, e.lease.clone(), e.until)).collect();
             if entries.is_empty() {
-                self.lessees.remove(&id);
+                self.lease_tickets.remove(&id);
                 self.unstored.insert(name(LEASES, &id.0), None);
             } else {
-                let ticket = self.lessees[&id].clone();
+                let ticket = self.lease_tickets[&id].clone();
                 self.store(name(LEASES, &id.0), &Leases { id, ticket, entries });
             }
         }

@@ -10,7 +10,7 @@ use bdisk_wire::uplink::Point;
 use bdisk_wire::{CommitId, Position, Span};
 
 /// What a [`Job`] needs of whoever runs it.
-pub trait Host {
+pub trait JobHost {
     /// Asks the core to [`read`](crate::core::Core::read). After `None`, the job is given out again with that
     /// span read beforehand.
     fn read(&self, span: &Span) -> Option<(Position, Rows)>;
@@ -28,13 +28,13 @@ pub struct Job {
 }
 
 /// What came of a [`Job`].
-pub struct Done {
+pub struct JobResult {
     pub(super) id: CommitId,
     pub(super) at: Point,
-    pub(super) finding: Finding,
+    pub(super) verdict: Verdict,
 }
 
-pub(super) enum Finding {
+pub(super) enum Verdict {
     /// The steps as they are now, and which ran again.
     Valid(Vec<Ran>, Vec<bool>),
     Invalid(Failure),
@@ -50,7 +50,7 @@ struct Reader<H> {
     asked: RefCell<BTreeMap<Span, bool>>,
 }
 
-impl<H: Host> Source for Reader<H> {
+impl<H: JobHost> Source for Reader<H> {
     fn read(&self, span: &Span) -> Result<Rows, String> {
         if let Some(rows) = self.state.borrow().get(span) {
             return Ok(rows.clone());
@@ -71,7 +71,7 @@ impl<H: Host> Source for Reader<H> {
 
 impl Job {
     /// Runs the steps that a change affects. It may take as long as the limits of the sandbox allow.
-    pub fn run(self, host: impl Host + 'static) -> Done {
+    pub fn run(self, host: impl JobHost + 'static) -> JobResult {
         let Self { id, steps, at, state } = self;
         let reader =
             Rc::new(Reader { host, at: at.position, state: state.into(), asked: <_>::default() });
@@ -79,13 +79,13 @@ impl Job {
         let result = execution.validate(steps).and_then(|()| execution.finish());
         let asked = reader.asked.take();
         let is_whole = asked.values().all(|&is_same_state| is_same_state);
-        let finding = match result {
-            Ok((steps, rerun)) if is_whole => Finding::Valid(steps, rerun),
+        let verdict = match result {
+            Ok((steps, rerun)) if is_whole => Verdict::Valid(steps, rerun),
             Err(failure) if is_whole || reader.interruption().is_some() => {
-                Finding::Invalid(failure)
+                Verdict::Invalid(failure)
             }
-            _ => Finding::Torn(asked.into_keys().collect()),
+            _ => Verdict::Torn(asked.into_keys().collect()),
         };
-        Done { id, at, finding }
+        JobResult { id, at, verdict }
     }
 }

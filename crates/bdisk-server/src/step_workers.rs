@@ -9,7 +9,7 @@ use bdisk_steps::Rows;
 use bdisk_wire::{Position, Span};
 use crossbeam_channel as channel;
 
-use crate::core::{Host, JOBS, Job};
+use crate::core::{JOBS, Job, JobHost};
 use crate::engine::Input;
 
 /// A backstop: the sandbox's own limits, which are the same on every machine, end a script long before this.
@@ -17,12 +17,12 @@ const JOB_TIME: Duration = Duration::from_secs(60);
 const STACK_BYTES: usize = 8 << 20;
 
 /// The engine's end. Dropping it stops the scripts that are running, and ends the threads.
-pub(crate) struct Workers {
+pub(crate) struct StepWorkers {
     jobs: channel::Sender<(u32, Job)>,
     _alive: Arc<()>,
 }
 
-impl Workers {
+impl StepWorkers {
     pub(crate) fn spawn(engine: &channel::Sender<Input>) -> io::Result<Self> {
         let (jobs, inbox) = channel::bounded::<(u32, Job)>(JOBS);
         let alive = Arc::new(());
@@ -57,7 +57,7 @@ struct Worker {
     deadline: Instant,
 }
 
-impl Host for Worker {
+impl JobHost for Worker {
     fn read(&self, span: &Span) -> Option<(Position, Rows)> {
         let (answer, answered) = channel::bounded(1);
         self.engine.send(Input::Read(span.clone(), answer)).ok()?;

@@ -1,4 +1,4 @@
-//! Opening the store, and the thread that does the engine's errands there, one at a time.
+//! Opening the store, and the thread that does the engine's store requests there, one at a time.
 
 mod mark;
 mod postgres;
@@ -11,54 +11,59 @@ use bdisk_wire::block::Run;
 use crossbeam_channel as channel;
 use tokio::sync::mpsc;
 
-use self::postgres::SharedKeeper;
+use self::postgres::PostgresWorker;
+use crate::context::{Context, Snapshots};
 use crate::core::Core;
 use crate::data_dir::DataDir;
 use crate::engine::{Input, Route};
 use crate::keyring::Roster;
-use crate::shared::{Shared, Snapshots};
 use crate::store::postgres::{Alarm, Membership};
-use crate::store::{Batch, Embedded, Look, Store};
-use crate::uplink::Asker;
+use crate::store::{Batch, Embedded, LogRead, Store};
+use crate::uplink::Responder;
 use crate::{Config, Error, clock};
 
-pub(crate) enum Errand {
+pub(crate) enum StoreRequest {
     Write(Batch),
-    Look(Look),
+    LogRead(LogRead),
 }
 
-/// The core has one errand out at a time, which bounds the queue. It closes when the engine ends.
-pub(crate) type Errands = mpsc::UnboundedReceiver<Errand>;
+/// The core has one store request out at a time, which bounds the queue. It closes when the engine ends.
+pub(crate) type StoreRequests = mpsc::UnboundedReceiver<StoreRequest>;
 
-pub(crate) enum Keeper {
-    Own(Arc<Embedded>),
-    Shared(Box<SharedKeeper>),
+pub(crate) enum StoreWorker {
+    Embedded(Arc<Embedded>),
+    Postgres(Box<PostgresWorker>),
 }
 
 /// A store that is open, and a core that has what it holds.
 pub(crate) struct Opened {
-    pub(crate) core: Core<Asker>,
+    pub(crate) core: Core<Responder>,
     pub(crate) epoch: u64,
     pub(crate) roster: Roster,
-    pub(crate) keeper: Keeper,
+    pub(crate) store_worker: StoreWorker,
 }
 
 pub(crate) fn open(config: &Config, dir: &DataDir, cell: Cell) -> Result<Opened, Error> {
-    let Some(url) = config.store.clone() else { return open_own(config, dir) };
+    let Some(url) = config.store.clone() else { return open_embedded(config, dir) };
     dir.check_for_cell()?;
     let peer_address = config.peer_address.unwrap_or(cell.uplink);
     let Config { protocol, log_bytes, .. } = *config;
     let alarm = Alarm::new(&url);
     let membership = Membership { url, cell, peer_address, protocol, log_bytes, alarm };
-    let (keeper, roster, run, snapshot) = SharedKeeper::open(membership, dir)?;
+    let (store_worker, roster, run, snapshot) = PostgresWorker::open(membership, dir)?;
     let core = Core::follower(clock::now(), &run, config.schedule.clone(), snapshot);
-    Ok(Opened { core, epoch: run.epoch, roster, keeper: Keeper::Shared(Box::new(keeper)) })
+    Ok(Opened {
+        core,
+        epoch: run.epoch,
+        roster,
+        store_worker: StoreWorker::Postgres(Box::new(store_worker)),
+    })
 }
 
-fn open_own(config: &Config, dir: &DataDir) -> Result<Opened, Error> {
+fn open_embedded(config: &Config, dir: &DataDir) -> Result<Opened, Error> {
     let (keyring, store) = dir.open()?;
     let read = || io::Result::Ok((store.start()?, store.snapshot()?.1.collect::<io::Result<_>>()?));
-    let ((number, books), rows) =
+    let ((number, recovered), rows) =
         read().map_err(Error::cannot("open the store in", &config.data))?;
     let run = Run {
         signing_seed: keyring.signing_seed.0,
@@ -66,51 +71,55 @@ fn open_own(config: &Config, dir: &DataDir) -> Result<Opened, Error> {
         epoch: number.epoch,
         number: number.run,
         salt: bdisk_net::random(),
-        lineage: books.lineage.clone(),
+        lineage: recovered.lineage.clone(),
     };
     Ok(Opened {
-        core: Core::new(clock::now(), &run, config.schedule.clone(), books, rows),
+        core: Core::new(clock::now(), &run, config.schedule.clone(), recovered, rows),
         epoch: run.epoch,
         roster: Roster { version: 0, keyring, cells: Vec::new() },
-        keeper: Keeper::Own(Arc::new(store)),
+        store_worker: StoreWorker::Embedded(Arc::new(store)),
     })
 }
 
-impl Keeper {
+impl StoreWorker {
     /// Where commits go at the start.
     pub(crate) fn route(&self) -> Route {
         match self {
-            Self::Own(_) => Route::Here,
-            Self::Shared(keeper) => keeper.route(),
+            Self::Embedded(_) => Route::Here,
+            Self::Postgres(store_worker) => store_worker.route(),
         }
     }
 
     pub(crate) fn snapshots(&self) -> Snapshots {
         match self {
-            Self::Own(store) => {
+            Self::Embedded(store) => {
                 let store = store.clone();
                 Box::new(move || store.snapshot())
             }
-            Self::Shared(keeper) => keeper.snapshots(),
+            Self::Postgres(store_worker) => store_worker.snapshots(),
         }
     }
 
-    /// Does errands until the engine ends.
-    pub(crate) fn keep(
+    /// Does store requests until the engine ends.
+    pub(crate) fn serve(
         self,
-        errands: Errands,
+        store_requests: StoreRequests,
         engine: &channel::Sender<Input>,
-        shared: &Weak<Shared>,
+        context: &Weak<Context>,
     ) {
         match self {
-            Self::Own(store) => keep_own(&*store, errands, engine),
-            Self::Shared(keeper) => keeper.keep(errands, engine, shared),
+            Self::Embedded(store) => run_embedded(&*store, store_requests, engine),
+            Self::Postgres(store_worker) => store_worker.serve(store_requests, engine, context),
         }
     }
 }
 
-fn keep_own(store: &dyn Store, mut errands: Errands, engine: &channel::Sender<Input>) {
-    while let Some(Errand::Write(batch)) = errands.blocking_recv() {
+fn run_embedded(
+    store: &dyn Store,
+    mut store_requests: StoreRequests,
+    engine: &channel::Sender<Input>,
+) {
+    while let Some(StoreRequest::Write(batch)) = store_requests.blocking_recv() {
         // A panic inside the store is a failed write like any other.
         let write = std::panic::AssertUnwindSafe(|| store.write(&batch));
         let result = std::panic::catch_unwind(write)

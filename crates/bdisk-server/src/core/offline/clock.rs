@@ -26,7 +26,7 @@ impl Clock {
         self.now
     }
 
-    /// The desk has a turn at every checkpoint, so a longer step is a stall.
+    /// The offline coordinator has a turn at every checkpoint, so a longer step is a stall.
     pub(super) fn advance(&mut self, server_time: Time) {
         self.now = self.now + server_time.since(self.read_at).min(2 * CHECKPOINT);
         self.read_at = server_time;

@@ -7,14 +7,14 @@
 //!                  └─── the lease ended ─────── blocked → timeout, which ends its own leases
 //! ```
 //!
-//! The desk acts only between batches, when all that is certified is durable. So a lease is granted and the state
+//! The offline coordinator acts only between batches, when all that is certified is durable. So a lease is granted and the state
 //! under it is read at one point of the commit order, and an answer leaves only once what it says is stored.
 
 mod clock;
 mod job;
 mod ledger;
+mod quotas;
 mod requests;
-mod shelves;
 #[cfg(test)]
 mod tests;
 mod work;
@@ -29,7 +29,7 @@ use bdisk_wire::offline::{Ask, LEASED};
 use bdisk_wire::uplink::{Commit, Refusal, RefusalKind, Reply};
 use bdisk_wire::{Blob, CommitId, Span, Time};
 
-pub use self::job::{Done, Host, Job};
+pub use self::job::{Job, JobHost, JobResult};
 use self::ledger::Ledger;
 use self::work::Work;
 use crate::store::Record;
@@ -61,11 +61,11 @@ impl Default for LeaseRules {
 
 enum Event<T> {
     Ask(T, TicketInfo, Ask),
-    Done(Done),
+    JobResult(JobResult),
     TicketRevoked(String),
 }
 
-pub(super) struct Desk<T> {
+pub(super) struct OfflineCoordinator<T> {
     epoch: u64,
     rules: LeaseRules,
     ledger: Ledger,
@@ -89,7 +89,7 @@ pub(super) struct Desk<T> {
     steps_rerun: u64,
 }
 
-impl<T> Desk<T> {
+impl<T> OfflineCoordinator<T> {
     /// `secret` is this run's own.
     pub(super) fn new(now: Time, epoch: u64, secret: [u8; 32], records: Vec<(Blob, Blob)>) -> Self {
         Self {
@@ -119,20 +119,20 @@ impl<T> Desk<T> {
     }
 
     /// The driver has checked its [sizes](Ask::check_limits).
-    pub(super) fn ask(&mut self, asker: T, ticket: TicketInfo, ask: Ask) {
+    pub(super) fn ask(&mut self, responder: T, ticket: TicketInfo, ask: Ask) {
         let refusal = match &self.failure {
             Some(cause) => RefusalKind::Failed.because(cause),
             None if self.inbox.len() + self.work.len() >= REQUESTS => {
                 RefusalKind::Busy.because("the server is at its limit of 1,024 offline requests")
             }
-            None => return self.inbox.push_back(Event::Ask(asker, ticket, ask)),
+            None => return self.inbox.push_back(Event::Ask(responder, ticket, ask)),
         };
-        self.replies.push_back((asker, refusal.into()));
+        self.replies.push_back((responder, refusal.into()));
     }
 
-    pub(super) fn done(&mut self, done: Done) {
+    pub(super) fn done(&mut self, done: JobResult) {
         if self.failure.is_none() {
-            self.inbox.push_back(Event::Done(done));
+            self.inbox.push_back(Event::JobResult(done));
         }
     }
 
@@ -141,8 +141,8 @@ impl<T> Desk<T> {
     }
 
     /// The tickets that hold leases or wait for them.
-    pub(super) fn lessees(&self) -> BTreeSet<String> {
-        self.ledger.lessees.values().cloned().collect()
+    pub(super) fn lease_tickets(&self) -> BTreeSet<String> {
+        self.ledger.lease_tickets.values().cloned().collect()
     }
 
     pub(super) fn poll_job(&mut self) -> Option<Job> {
@@ -156,9 +156,9 @@ impl<T> Desk<T> {
         let mut commits = Vec::new();
         while let Some(event) = self.inbox.pop_front() {
             match event {
-                Event::Ask(asker, ticket, ask) => self.take(asker, ticket, ask),
-                Event::Done(done) => commits.extend(self.conclude(done)),
-                Event::TicketRevoked(name) => self.dismiss(&name),
+                Event::Ask(responder, ticket, ask) => self.take(responder, ticket, ask),
+                Event::JobResult(done) => commits.extend(self.finish_job(done)),
+                Event::TicketRevoked(name) => self.end_work_of(&name),
             }
         }
         self.end_waits();
@@ -174,7 +174,7 @@ impl<T> Desk<T> {
         self.ledger.clock.now()
     }
 
-    /// When the desk needs a turn if nothing comes in.
+    /// When the offline coordinator needs a turn if nothing comes in.
     pub(super) fn next_deadline(&self) -> Option<Time> {
         let next =
             self.blocked().map(|work| work.timeout).chain(self.ledger.next_deadline()).min()?;
@@ -218,18 +218,19 @@ impl<T> Desk<T> {
     /// Nothing more can be stored, nor said of what was being stored. Agents ask the next server.
     pub(super) fn fail(&mut self, cause: &str) {
         let asked = self.inbox.drain(..).filter_map(|event| match event {
-            Event::Ask(asker, ..) => Some(asker),
-            Event::Done(_) | Event::TicketRevoked(_) => None,
+            Event::Ask(responder, ..) => Some(responder),
+            Event::JobResult(_) | Event::TicketRevoked(_) => None,
         });
-        let held = self.held.drain(..).map(|(asker, _)| asker);
-        let askers = asked.chain(held).chain(self.work.drain(..).map(|work| work.asker));
-        self.replies.extend(askers.map(|asker| (asker, Reply::Uncertain(cause.into()))));
+        let held = self.held.drain(..).map(|(responder, _)| responder);
+        let responders = asked.chain(held).chain(self.work.drain(..).map(|work| work.responder));
+        self.replies
+            .extend(responders.map(|responder| (responder, Reply::Uncertain(cause.into()))));
         self.failure = Some(cause.into());
     }
 
-    /// Passes on an answer that is not the desk's own.
-    pub(super) fn relay(&mut self, asker: T, reply: Reply) {
-        self.replies.push_back((asker, reply));
+    /// Passes on an answer that is not the offline coordinator's own.
+    pub(super) fn relay(&mut self, responder: T, reply: Reply) {
+        self.replies.push_back((responder, reply));
     }
 
     pub(super) fn poll_reply(&mut self) -> Option<(T, Reply)> {
@@ -239,7 +240,7 @@ impl<T> Desk<T> {
     fn lease_status(&self, Entry { holder, lease, until, .. }: &Entry) -> LeaseStatus {
         LeaseStatus {
             transaction: hex::encode(holder.0),
-            ticket: self.ledger.lessees[holder].clone(),
+            ticket: self.ledger.lease_tickets[holder].clone(),
             key: escape(lease.span.bytes()).into(),
             is_prefix: matches!(lease.span, Span::Prefix(_)),
             mode: lease.mode.to_string(),

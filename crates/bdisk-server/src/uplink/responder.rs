@@ -15,27 +15,27 @@ const WRITE_BYTES: usize = 64 << 10;
 
 /// An answer, the permits that its request holds until the answer is written, which bound the queue, and the room
 /// that was reserved for it.
-pub(super) type Answer = (Tagged<Reply>, Vec<OwnedSemaphorePermit>, Option<Room>);
+pub(super) type Answer = (Tagged<Reply>, Vec<OwnedSemaphorePermit>, Option<LargeReplyPermit>);
 
 /// The place of one large answer among those of its ticket, and among all.
-pub(super) type Room = [OwnedSemaphorePermit; 2];
+pub(super) type LargeReplyPermit = [OwnedSemaphorePermit; 2];
 
 /// Who asked, and what the request takes from the limits.
-pub(crate) struct Asker {
+pub(crate) struct Responder {
     pub(super) tag: u64,
     pub(super) answers: mpsc::UnboundedSender<Answer>,
     pub(super) permits: Vec<OwnedSemaphorePermit>,
     /// Its share of the engine's queue. That is free as soon as there is an answer, so an agent that does not read
     /// holds up no other of its ticket.
     pub(super) queued: Option<OwnedSemaphorePermit>,
-    pub(super) room: Option<Room>,
+    pub(super) large_reply: Option<LargeReplyPermit>,
     /// Its ticket and the run in which its connection was greeted, unless the server itself asks.
     pub(super) greeted: Option<(Arc<Account>, u32)>,
 }
 
-impl Asker {
+impl Responder {
     pub(super) fn new(tag: u64, answers: mpsc::UnboundedSender<Answer>) -> Self {
-        Self { tag, answers, permits: Vec::new(), queued: None, room: None, greeted: None }
+        Self { tag, answers, permits: Vec::new(), queued: None, large_reply: None, greeted: None }
     }
 
     pub(crate) fn is_revoked(&self) -> bool {
@@ -50,7 +50,7 @@ impl Asker {
 
     /// Never waits, whatever the agent does.
     pub(crate) fn answer(self, body: Reply) {
-        _ = self.answers.send((Tagged { tag: self.tag, body }, self.permits, self.room));
+        _ = self.answers.send((Tagged { tag: self.tag, body }, self.permits, self.large_reply));
     }
 
     /// Sends one of several answers. Returns whether the connection is still there.
@@ -67,12 +67,12 @@ pub(super) async fn write_answers(
 ) -> io::Result<()> {
     let mut is_last = false;
     while !is_last && let Some(first) = answers.recv().await {
-        let (mut bytes, mut rooms) = (Vec::new(), Vec::new());
+        let (mut bytes, mut large_replies) = (Vec::new(), Vec::new());
         let mut next = Some(first);
         // The permits are free before the agent can see the answer, so one that counts is never refused.
-        while let Some((answer, _permits, room)) = next.take() {
+        while let Some((answer, _permits, large_reply)) = next.take() {
             frame::append(&mut bytes, &bdisk_wire::encode(&answer));
-            rooms.extend(room);
+            large_replies.extend(large_reply);
             is_last = answer.tag == 0;
             if !is_last && bytes.len() < WRITE_BYTES {
                 next = answers.try_recv().ok();
@@ -96,17 +96,18 @@ mod tests {
 
     #[tokio::test]
     async fn a_large_answer_keeps_its_room_until_the_agent_has_read_it() {
-        let rooms = Arc::new(Semaphore::new(2));
-        let room = Some([(); 2].map(|()| rooms.clone().try_acquire_owned().unwrap()));
-        let ((answers, outbox), (mut agent, stream)) =
+        let large_replies = Arc::new(Semaphore::new(2));
+        let large_reply =
+            Some([(); 2].map(|()| large_replies.clone().try_acquire_owned().unwrap()));
+        let ((answers, queued), (mut agent, stream)) =
             (mpsc::unbounded_channel(), tokio::io::duplex(64));
-        let asker = Asker { room, ..Asker::new(1, answers) };
-        asker.answer(Reply::Text("x".repeat(1000)));
-        tokio::spawn(write_answers(stream, outbox, Duration::from_secs(600)));
+        let responder = Responder { large_reply, ..Responder::new(1, answers) };
+        responder.answer(Reply::Text("x".repeat(1000)));
+        tokio::spawn(write_answers(stream, queued, Duration::from_secs(600)));
 
         agent.read_u8().await.unwrap();
-        assert_eq!(rooms.available_permits(), 0);
+        assert_eq!(large_replies.available_permits(), 0);
         agent.read_to_end(&mut Vec::new()).await.unwrap();
-        assert_eq!(rooms.available_permits(), 2);
+        assert_eq!(large_replies.available_permits(), 2);
     }
 }

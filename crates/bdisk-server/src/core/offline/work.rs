@@ -9,8 +9,8 @@ use bdisk_wire::offline::{Answer, Cause, Claim, Failure, Intent, Ran, Submission
 use bdisk_wire::uplink::{Commit, Point, Read, Refusal, RefusalKind, Reply, Write};
 use bdisk_wire::{CommitId, Span, Time, limits};
 
-use super::job::Finding;
-use super::{Desk, Done, JOBS, Job};
+use super::job::Verdict;
+use super::{JOBS, Job, JobResult, OfflineCoordinator};
 use crate::TicketInfo;
 
 /// So that one ticket's scripts leave room for those of others.
@@ -33,7 +33,7 @@ pub(super) enum Phase {
 }
 
 pub(super) struct Work<T> {
-    pub(super) asker: T,
+    pub(super) responder: T,
     ticket: TicketInfo,
     pub(super) submission: Submission,
     /// When it stops waiting for the leases of others.
@@ -47,10 +47,15 @@ pub(super) struct Work<T> {
 }
 
 impl<T> Work<T> {
-    pub(super) fn new(asker: T, ticket: TicketInfo, submission: Submission, timeout: Time) -> Self {
+    pub(super) fn new(
+        responder: T,
+        ticket: TicketInfo,
+        submission: Submission,
+        timeout: Time,
+    ) -> Self {
         let (phase, also_read) = (Phase::Waiting, BTreeSet::new());
         Self {
-            asker,
+            responder,
             ticket,
             submission,
             timeout,
@@ -66,7 +71,7 @@ fn spans(steps: &[Ran]) -> impl Iterator<Item = &Span> {
     steps.iter().flat_map(|ran| &ran.reads).map(|seen| &seen.span)
 }
 
-impl<T> Desk<T> {
+impl<T> OfflineCoordinator<T> {
     /// Makes jobs for the submissions whose turn it is. `read` gives the state at `at`.
     pub(in crate::core) fn start_jobs(&mut self, at: Point, read: impl Fn(&Span) -> Rows) {
         while let Some(index) = self.next_to_run() {
@@ -113,14 +118,17 @@ impl<T> Desk<T> {
     }
 
     /// Takes the result of a job, and returns the commit that it calls for.
-    pub(super) fn conclude(&mut self, Done { id, at, finding }: Done) -> Option<Commit> {
+    pub(super) fn finish_job(
+        &mut self,
+        JobResult { id, at, verdict }: JobResult,
+    ) -> Option<Commit> {
         let index = self.find(id);
         self.unpin(id);
-        match finding {
-            _ if self.work[index].is_revoked => self.turn_away(index, revoked()),
-            Finding::Torn(spans) => self.try_again(index, spans),
-            Finding::Invalid(failure) => self.end(index, Answer::Refused(failure)),
-            Finding::Valid(steps, rerun) => match forbidden(&self.work[index].ticket, &steps) {
+        match verdict {
+            _ if self.work[index].is_revoked => self.refuse(index, revoked()),
+            Verdict::Torn(spans) => self.try_again(index, spans),
+            Verdict::Invalid(failure) => self.end(index, Answer::Refused(failure)),
+            Verdict::Valid(steps, rerun) => match forbidden(&self.work[index].ticket, &steps) {
                 Some(failure) => self.end(index, Answer::Refused(failure)),
                 None if self.work[index].submission.intent == Intent::Commit => {
                     return self.commit(index, at, steps, rerun);
@@ -143,13 +151,13 @@ impl<T> Desk<T> {
         if !matches!(&work.phase, Phase::Running(before) if *before == leases) {
             return self.try_again(index, spans(&steps).cloned());
         }
-        let Work { asker, ticket, submission, .. } = self.work.remove(index);
+        let Work { responder, ticket, submission, .. } = self.work.remove(index);
         self.steps_rerun += rerun.iter().filter(|&&rerun| rerun).count() as u64;
         self.ledger.keep(&ticket, Submission { steps: steps.clone(), ..submission });
         let left_us = |until: Time| until.since(self.now()).as_micros() as u64;
         let claim = |Entry { lease, until, .. }| Claim { lease, left_us: until.map(left_us) };
         let claims = leases.into_iter().map(claim).collect();
-        self.held.push((asker, Reply::Offline(Answer::Validated { steps, rerun, claims })));
+        self.held.push((responder, Reply::Offline(Answer::Validated { steps, rerun, claims })));
     }
 
     fn commit(
@@ -195,7 +203,7 @@ impl<T> Desk<T> {
         let others = self.blocked().filter(|work| work.ticket.name == ticket.name).count();
         match self.ledger.leases.obstacle(Some(submission.id), &commit) {
             Some(obstacle) if others >= BLOCKED_PER_TICKET => {
-                self.turn_away(index, Refusal::for_lease(self.explain(obstacle)));
+                self.refuse(index, Refusal::for_lease(self.explain(obstacle)));
             }
             _ => self.work[index].phase = Phase::Blocked(commit),
         }
@@ -222,7 +230,7 @@ impl<T> Desk<T> {
                         cause += ". It has given up its own leases, in case of a deadlock";
                     }
                     self.ledger.release(submission.id);
-                    self.turn_away(index, Refusal::for_lease(cause));
+                    self.refuse(index, Refusal::for_lease(cause));
                     // Those before it may have waited for it.
                     index = 0;
                 }
@@ -231,10 +239,10 @@ impl<T> Desk<T> {
     }
 
     /// Ends the leases of a revoked ticket, and its work: at once, or when a job or the committer gives it back.
-    pub(super) fn dismiss(&mut self, ticket: &str) {
+    pub(super) fn end_work_of(&mut self, ticket: &str) {
         self.served.remove(ticket);
-        let lessees = self.ledger.lessees.iter().filter(|(_, own)| *own == ticket);
-        for id in lessees.map(|(&id, _)| id).collect::<Vec<_>>() {
+        let lease_tickets = self.ledger.lease_tickets.iter().filter(|(_, own)| *own == ticket);
+        for id in lease_tickets.map(|(&id, _)| id).collect::<Vec<_>>() {
             self.ledger.release(id);
         }
         self.work.iter_mut().for_each(|work| work.is_revoked |= work.ticket.name == ticket);
@@ -242,18 +250,18 @@ impl<T> Desk<T> {
             work.is_revoked && matches!(work.phase, Phase::Waiting | Phase::Blocked(_))
         };
         while let Some(index) = self.work.iter().position(is_idle) {
-            self.turn_away(index, revoked());
+            self.refuse(index, revoked());
         }
     }
 
     /// Answers that this sending was not applied. The transaction has not ended.
-    fn turn_away(&mut self, index: usize, refusal: Refusal) {
-        let Work { asker, submission, .. } = self.work.remove(index);
+    fn refuse(&mut self, index: usize, refusal: Refusal) {
+        let Work { responder, submission, .. } = self.work.remove(index);
         self.unpin(submission.id);
-        self.replies.push_back((asker, refusal.into()));
+        self.replies.push_back((responder, refusal.into()));
     }
 
-    /// A commit has entered the batch that is being formed. If it is the desk's, its answer joins it there.
+    /// A commit has entered the batch that is being formed. If it is the offline coordinator's, its answer joins it there.
     pub(in crate::core) fn accepted(&mut self, commit: CommitId) {
         let Some(id) = self.committing.remove(&commit) else { return };
         let index = self.find(id);
@@ -263,14 +271,14 @@ impl<T> Desk<T> {
         }
     }
 
-    /// Takes what the committer answers to a commit of the desk's.
+    /// Takes what the committer answers to a commit of the offline coordinator's.
     pub(in crate::core) fn answered(&mut self, commit: CommitId, reply: Reply) {
         let id = self.committing.remove(&commit).filter(|_| self.failure.is_none());
         let Some(index) = id.map(|id| self.find(id)) else { return };
         match reply {
-            // Busy is for a lease that was granted after the last look.
+            // Busy is for a lease that was granted after the last log read.
             Reply::Refused(refusal) if refusal.kind != RefusalKind::Busy => {
-                self.turn_away(index, refusal)
+                self.refuse(index, refusal)
             }
             _ => self.try_again(index, []),
         }
@@ -281,17 +289,17 @@ impl<T> Desk<T> {
         work.phase = Phase::Waiting;
         work.also_read.extend(also_read);
         if work.is_revoked {
-            self.turn_away(index, revoked());
+            self.refuse(index, revoked());
         } else if work.attempts >= ATTEMPTS || work.also_read.len() > 2 * limits::TRANSACTION_KEYS {
             let cause = "what it reads changes faster than it can be validated; a lease would help";
-            self.turn_away(index, RefusalKind::Busy.because(cause));
+            self.refuse(index, RefusalKind::Busy.because(cause));
         }
     }
 
     fn end(&mut self, index: usize, answer: Answer) {
-        let Work { asker, ticket, submission, .. } = self.work.remove(index);
+        let Work { responder, ticket, submission, .. } = self.work.remove(index);
         let answer = self.settle(submission.id, &ticket, answer);
-        self.held.push((asker, Reply::Offline(answer)));
+        self.held.push((responder, Reply::Offline(answer)));
     }
 
     /// Makes an answer final.

@@ -1,4 +1,4 @@
-//! The desk by itself, in a time of the test's choosing.
+//! The offline coordinator by itself, in a time of the test's choosing.
 
 use bdisk_steps::Rows;
 use bdisk_wire::Position;
@@ -15,7 +15,7 @@ const START: Time = Time(1 << 50);
 
 struct Nothing;
 
-impl Host for Nothing {
+impl JobHost for Nothing {
     fn read(&self, _: &Span) -> Option<(Position, Rows)> {
         None
     }
@@ -25,16 +25,20 @@ impl Host for Nothing {
     }
 }
 
-/// A desk on an empty database, which accepts every commit.
+/// An offline coordinator on an empty database, which accepts every commit.
 struct Bench {
-    desk: Desk<u8>,
+    offline: OfflineCoordinator<u8>,
     now: Time,
     store: BTreeMap<Blob, Blob>,
 }
 
 impl Bench {
     fn on(store: BTreeMap<Blob, Blob>, now: Time) -> Self {
-        Self { desk: Desk::new(now, 1, [0; 32], store.clone().into_iter().collect()), now, store }
+        Self {
+            offline: OfflineCoordinator::new(now, 1, [0; 32], store.clone().into_iter().collect()),
+            now,
+            store,
+        }
     }
 
     fn new() -> Self {
@@ -44,28 +48,28 @@ impl Bench {
     /// Works until nothing is left to do, and returns the answers, each with the number of its transaction.
     fn work(&mut self) -> Vec<(u8, Reply)> {
         loop {
-            self.desk.turn(self.now).iter().for_each(|commit| self.desk.accepted(commit.id));
-            self.desk.start_jobs(Point::default(), |_| Rows::new());
-            let records = self.desk.take_records();
+            self.offline.turn(self.now).iter().for_each(|commit| self.offline.accepted(commit.id));
+            self.offline.start_jobs(Point::default(), |_| Rows::new());
+            let records = self.offline.take_records();
             let is_idle = records.is_empty();
             for Record { name, value } in records {
                 self.store.remove(&name);
                 self.store.extend(value.map(|value| (name, value)));
             }
-            self.desk.stored();
-            match self.desk.poll_job() {
-                Some(job) => self.desk.done(job.run(Nothing)),
+            self.offline.stored();
+            match self.offline.poll_job() {
+                Some(job) => self.offline.done(job.run(Nothing)),
                 None if is_idle => break,
                 None => {}
             }
         }
-        std::iter::from_fn(|| self.desk.poll_reply()).collect()
+        std::iter::from_fn(|| self.offline.poll_reply()).collect()
     }
 
     fn pass(&mut self, time: Duration) -> Vec<(u8, Reply)> {
         let (end, mut replies) = (self.now + time, Vec::new());
         while self.now < end {
-            self.now = self.desk.next_deadline().map_or(end, |next| next.min(end));
+            self.now = self.offline.next_deadline().map_or(end, |next| next.min(end));
             replies.extend(self.work());
         }
         replies
@@ -74,7 +78,7 @@ impl Bench {
     fn ask(&mut self, name: &str, mut submission: Submission) {
         submission.mark.ticket = Some(name.into());
         let number = submission.id.0[0];
-        self.desk.ask(number, ticket(name), Ask::Submit { submission, patience_us: u64::MAX });
+        self.offline.ask(number, ticket(name), Ask::Submit { submission, patience_us: u64::MAX });
     }
 
     fn submit(&mut self, name: &str, submission: Submission) -> Vec<(u8, Reply)> {
@@ -84,9 +88,9 @@ impl Bench {
 
     /// Takes one turn, and keeps the jobs that it starts from running.
     fn start(&mut self) -> Vec<Job> {
-        self.desk.turn(self.now).iter().for_each(|commit| self.desk.accepted(commit.id));
-        self.desk.start_jobs(Point::default(), |_| Rows::new());
-        std::iter::from_fn(|| self.desk.poll_job()).collect()
+        self.offline.turn(self.now).iter().for_each(|commit| self.offline.accepted(commit.id));
+        self.offline.start_jobs(Point::default(), |_| Rows::new());
+        std::iter::from_fn(|| self.offline.poll_job()).collect()
     }
 
     /// Has two tickets take every slot, with more of their work behind.
@@ -97,7 +101,7 @@ impl Bench {
 
     fn leases(&self) -> Vec<Option<u64>> {
         let mut status = Status::default();
-        self.desk.describe(&mut status);
+        self.offline.describe(&mut status);
         status.leases.iter().map(|lease| lease.left_ms).collect()
     }
 }
@@ -185,7 +189,7 @@ fn waits_are_bounded_for_a_ticket_and_end_with_it() {
     bench.submit("ann", leasing(0, ["a"], 60));
     let replies = (1..=17).flat_map(|number| bench.submit("bob", writing(number, "a")));
     assert_eq!(gist(replies.collect()), ["17 busy"]);
-    bench.desk.revoke_ticket("bob".into());
+    bench.offline.revoke_ticket("bob".into());
     assert_eq!(gist(bench.work()).iter().filter(|gist| gist.ends_with("denied")).count(), 16);
 }
 
@@ -223,23 +227,23 @@ fn a_ticket_crowds_out_only_its_own_answers_and_open_work() {
     let (bob, large) = (ticket("bob"), "x".repeat(1 << 20));
     for number in 0..40 {
         let answer = Answer::Refused(Failure::new(Cause::Invalid, &large));
-        bench.desk.ledger.settle(CommitId([number; 12]), &bob, answer);
+        bench.offline.ledger.settle(CommitId([number; 12]), &bob, answer);
         let mut open = writing(50 + number, "b");
         open.steps[0].result.clone_from(&large);
-        bench.desk.ledger.keep(&bob, open);
+        bench.offline.ledger.keep(&bob, open);
     }
     bench.work();
 
     let restarted = Bench::on(bench.store.clone(), START);
     for mut bench in [bench, restarted] {
-        let is_open = |number| bench.desk.ledger.open(CommitId([number; 12])).is_some();
+        let is_open = |number| bench.offline.ledger.open(CommitId([number; 12])).is_some();
         assert_eq!([101, 50, 89].map(is_open), [true, false, true]);
-        assert!(bench.desk.ledger.settled(CommitId([100; 12])).is_some());
+        assert!(bench.offline.ledger.settled(CommitId([100; 12])).is_some());
         assert_eq!(gist(bench.submit("bob", writing(0, "b"))), ["0 forgotten"]);
         assert_eq!(gist(bench.submit("ann", writing(102, "a"))), ["102 committed"]);
         // What bob sent first must not be applied again for another ticket.
         let resent = Ask::Submit { submission: writing(0, "b"), patience_us: 0 };
-        bench.desk.ask(0, ticket("ann"), resent);
+        bench.offline.ask(0, ticket("ann"), resent);
         assert_eq!(gist(bench.work()), ["0 forgotten"]);
     }
 }
@@ -253,7 +257,7 @@ fn a_free_slot_goes_to_a_holder_and_then_to_the_ticket_served_least_recently() {
     bench.ask("dan", writing(1, "a"));
     let mut order = Vec::new();
     while let Some(job) = running.pop() {
-        bench.desk.done(job.run(Nothing));
+        bench.offline.done(job.run(Nothing));
         order.extend(bench.start().iter().map(|job| job.id.0[0]));
     }
     assert_eq!(order, [1, 2, 14, 15]);
@@ -269,8 +273,8 @@ fn a_commit_keeps_its_leases_while_it_waits_for_a_slot() {
         assert!(bench.start().is_empty());
         bench.now = bench.now + SECOND;
     }
-    assert!(bench.desk.bars_write(b"a"));
-    running.into_iter().for_each(|job| bench.desk.done(job.run(Nothing)));
+    assert!(bench.offline.bars_write(b"a"));
+    running.into_iter().for_each(|job| bench.offline.done(job.run(Nothing)));
     assert!(gist(bench.work()).contains(&"1 committed".into()));
     assert_eq!(bench.leases(), []);
 }
@@ -282,13 +286,13 @@ fn a_blocked_commit_keeps_no_values() {
     let mut blocked = writing(2, "a");
     blocked.steps[0].writes[0].value = Some("large".into());
     bench.submit("bob", blocked);
-    let Phase::Blocked(commit) = &bench.desk.work[0].phase else { panic!() };
+    let Phase::Blocked(commit) = &bench.offline.work[0].phase else { panic!() };
     assert_eq!(commit.writes, [Write { key: "a".into(), value: None }]);
 
-    bench.desk.ledger.release(CommitId([1; 12]));
+    bench.offline.ledger.release(CommitId([1; 12]));
     let job = bench.start().remove(0);
-    bench.desk.done(job.run(Nothing));
-    assert_eq!(bench.desk.turn(bench.now)[0].writes[0].value, Some("large".into()));
+    bench.offline.done(job.run(Nothing));
+    assert_eq!(bench.offline.turn(bench.now)[0].writes[0].value, Some("large".into()));
 }
 
 #[test]
@@ -297,13 +301,13 @@ fn work_that_is_under_way_ends_with_its_ticket() {
     bench.ask("bob", writing(1, "a"));
     bench.ask("bob", writing(2, "b"));
     let mut jobs = bench.start();
-    bench.desk.done(jobs.remove(0).run(Nothing));
-    let committing = bench.desk.turn(bench.now)[0].id;
+    bench.offline.done(jobs.remove(0).run(Nothing));
+    let committing = bench.offline.turn(bench.now)[0].id;
 
-    bench.desk.revoke_ticket("bob".into());
-    bench.desk.done(jobs.remove(0).run(Nothing));
+    bench.offline.revoke_ticket("bob".into());
+    bench.offline.done(jobs.remove(0).run(Nothing));
     assert_eq!(gist(bench.work()), ["2 denied"]);
-    bench.desk.answered(committing, Reply::Rejected(bdisk_wire::uplink::Conflict::Order));
+    bench.offline.answered(committing, Reply::Rejected(bdisk_wire::uplink::Conflict::Order));
     assert_eq!(gist(bench.work()), ["1 denied"]);
 }
 
@@ -315,7 +319,7 @@ fn open_work_is_budgeted_by_what_it_takes_in_memory() {
         let mut open = writing(number, "a");
         open.steps[0].step.after = vec![String::new(); 100];
         open.steps = vec![open.steps[0].clone(); 100];
-        bench.desk.ledger.keep(&ticket("bob"), open);
+        bench.offline.ledger.keep(&ticket("bob"), open);
     }
-    assert!((50..70).contains(&bench.desk.ledger.all_open().len()));
+    assert!((50..70).contains(&bench.offline.ledger.all_open().len()));
 }

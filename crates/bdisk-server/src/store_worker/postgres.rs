@@ -10,18 +10,18 @@ use bdisk_wire::uplink::Point;
 use crossbeam_channel as channel;
 
 use super::mark::CellMark;
-use super::{Errand, Errands};
+use super::{StoreRequest, StoreRequests};
 use crate::Error;
-use crate::core::{Finding, Snapshot};
+use crate::context::{Context, Snapshots};
+use crate::core::{LogUpdate, Snapshot};
 use crate::data_dir::DataDir;
 use crate::engine::{Input, Route};
 use crate::keyring::{Keyring, Roster};
-use crate::shared::{Shared, Snapshots};
 use crate::store::postgres::{self, Lost, Member, Membership, Term};
-use crate::store::{Batch, Look, Store, Tail};
+use crate::store::{Batch, LogRead, Store, Tail};
 
 const PAUSE_BEFORE_JOINING: Duration = Duration::from_millis(200);
-/// How often a follower tries the leader's lock, however often it looks at the log.
+/// How often a follower tries the leader's lock, however often it reads the log.
 const BID_INTERVAL: Duration = Duration::from_millis(50);
 /// How long a follower that is behind leaves a vacant lead to one that is not.
 const COURTESY: Duration = Duration::from_millis(500);
@@ -30,7 +30,7 @@ const COURTESY: Duration = Duration::from_millis(500);
 const GROUPS_HELD: &str = "PostgreSQL has not yet ended this cell's last session, or a cell that started \
     meanwhile has its addresses; pg_locks shows who holds the advisory locks";
 
-pub(crate) struct SharedKeeper {
+pub(crate) struct PostgresWorker {
     membership: Membership,
     member: Option<Member>,
     /// The last term that the core was told of.
@@ -52,8 +52,8 @@ enum Bid {
     TooFarBehind,
 }
 
-/// Why a look has no result.
-enum Trouble {
+/// Why a log read has no result.
+enum ReadFailure {
     /// Another connection may do better.
     Passing(io::Error),
     /// A write is stalled, and nothing is current until it has ended.
@@ -62,13 +62,13 @@ enum Trouble {
     Lasting(String),
 }
 
-impl From<io::Error> for Trouble {
+impl From<io::Error> for ReadFailure {
     fn from(error: io::Error) -> Self {
         Self::Passing(error)
     }
 }
 
-impl SharedKeeper {
+impl PostgresWorker {
     /// Joins a database, which is made if need be, and returns all that a server starts from.
     pub(crate) fn open(
         membership: Membership,
@@ -93,7 +93,7 @@ impl SharedKeeper {
         let ((term, snapshot), member, roster, number) =
             open().map_err(|cause| Error::at_store(&url, &cause))?;
         let database = postgres::database_id(&roster.keyring);
-        let keeper = Self {
+        let store_worker = Self {
             membership,
             member: Some(member),
             mark: CellMark::open(dir, last_run, database, &term, snapshot.last)?,
@@ -103,8 +103,8 @@ impl SharedKeeper {
             next_bid: Instant::now(),
             vacant_since: None,
         };
-        let run = keeper.run(number);
-        Ok((keeper, roster, run, snapshot))
+        let run = store_worker.run(number);
+        Ok((store_worker, roster, run, snapshot))
     }
 
     /// Where commits go while the core follows.
@@ -129,24 +129,26 @@ impl SharedKeeper {
         }
     }
 
-    pub(crate) fn keep(
+    pub(crate) fn serve(
         mut self,
-        mut errands: Errands,
+        mut store_requests: StoreRequests,
         engine: &channel::Sender<Input>,
-        shared: &Weak<Shared>,
+        context: &Weak<Context>,
     ) {
         let to_engine = engine.clone();
-        self.membership.alarm.listen(move |cause| _ = to_engine.send(Input::StoreAway(cause)));
+        self.membership.alarm.listen(move |cause| _ = to_engine.send(Input::StoreUnusable(cause)));
         loop {
-            let errand = match &self.member {
-                Some(member) => member.wait_for(errands.recv()),
-                None => Some(errands.blocking_recv()),
+            let request = match &self.member {
+                Some(member) => member.wait_for(store_requests.recv()),
+                None => Some(store_requests.blocking_recv()),
             };
-            let input = match errand {
+            let input = match request {
                 None => Some(Input::News),
                 Some(None) => None,
-                Some(Some(Errand::Write(batch))) => Some(self.write(batch, shared)),
-                Some(Some(Errand::Look(look))) => self.persist(look, &errands, shared),
+                Some(Some(StoreRequest::Write(batch))) => Some(self.write(batch, context)),
+                Some(Some(StoreRequest::LogRead(log_read))) => {
+                    self.persist(log_read, &store_requests, context)
+                }
             };
             if input.is_none_or(|input| engine.send(input).is_err()) {
                 return;
@@ -155,14 +157,14 @@ impl SharedKeeper {
     }
 
     /// Nothing is written twice: after an error, only the log can tell what became of the batch.
-    fn write(&mut self, batch: Batch, shared: &Weak<Shared>) -> Input {
+    fn write(&mut self, batch: Batch, context: &Weak<Context>) -> Input {
         let mut member = self.member.take().expect("a leader that loses its connection resigns");
-        let written = member.write(&batch).and_then(|()| self.share_roster(&member, shared));
+        let written = member.write(&batch).and_then(|()| self.share_roster(&member, context));
         match written.and_then(|()| member.check_health()) {
             Ok(()) => {
                 self.member = Some(member);
                 let marked = self.mark.advance(&self.term.lineage, [batch.last]);
-                marked.map_or_else(Input::Abandon, |()| Input::Stored(batch))
+                marked.map_or_else(Input::Fatal, |()| Input::Stored(batch))
             }
             Err(cause) => {
                 tracing::warn!("giving up the lead: {cause}");
@@ -172,18 +174,23 @@ impl SharedKeeper {
         }
     }
 
-    /// Tries a look until it has a result; `None` if the engine ends first.
-    fn persist(&mut self, look: Look, errands: &Errands, shared: &Weak<Shared>) -> Option<Input> {
-        while !errands.is_closed() {
+    /// Tries a log read until it has a result; `None` if the engine ends first.
+    fn persist(
+        &mut self,
+        log_read: LogRead,
+        store_requests: &StoreRequests,
+        context: &Weak<Context>,
+    ) -> Option<Input> {
+        while !store_requests.is_closed() {
             let was_connected = self.member.is_some();
-            match self.look(look, shared) {
-                Ok(finding) => return Some(Input::Found(Box::new(finding), self.route())),
-                Err(Trouble::Lasting(cause)) => return Some(Input::Abandon(cause)),
-                Err(Trouble::Stalled) => thread::sleep(BID_INTERVAL),
-                Err(Trouble::Passing(cause)) if was_connected => {
+            match self.log_read(log_read, context) {
+                Ok(update) => return Some(Input::Found(Box::new(update), self.route())),
+                Err(ReadFailure::Lasting(cause)) => return Some(Input::Fatal(cause)),
+                Err(ReadFailure::Stalled) => thread::sleep(BID_INTERVAL),
+                Err(ReadFailure::Passing(cause)) if was_connected => {
                     tracing::debug!("lost the connection to the store: {cause}");
                 }
-                Err(Trouble::Passing(cause)) => {
+                Err(ReadFailure::Passing(cause)) => {
                     self.membership.alarm.raise(&match cause.kind() {
                         io::ErrorKind::AddrInUse => GROUPS_HELD.into(),
                         _ => cause.to_string(),
@@ -195,27 +202,31 @@ impl SharedKeeper {
         None
     }
 
-    fn look(&mut self, look: Look, shared: &Weak<Shared>) -> Result<Finding, Trouble> {
+    fn log_read(
+        &mut self,
+        log_read: LogRead,
+        context: &Weak<Context>,
+    ) -> Result<LogUpdate, ReadFailure> {
         let mut member = self.member.take().map_or_else(|| Member::join(&self.membership), Ok)?;
-        let news = member.read(look)?;
+        let news = member.read(log_read)?;
         self.check_history(&member, &news.term, news.last, &news.lost)?;
-        self.share_roster(&member, shared)?;
+        self.share_roster(&member, context)?;
         member.check_health()?;
         if member.is_write_stalled(&news)? {
             self.member = Some(member);
-            return Err(Trouble::Stalled);
+            return Err(ReadFailure::Stalled);
         }
         let bid = match &news.tail {
-            Some(tail) => self.bid(&member, tail.reaches_end(look))?,
+            Some(tail) => self.bid(&member, tail.reaches_end(log_read))?,
             None => Bid::Lost,
         };
-        let finding = match news.tail.filter(|_| bid != Bid::TooFarBehind) {
-            Some(_) if bid == Bid::Won => self.take_over(&member, look)?,
+        let update = match news.tail.filter(|_| bid != Bid::TooFarBehind) {
+            Some(_) if bid == Bid::Won => self.take_over(&member, log_read)?,
             Some(tail)
                 if (news.term.number, &news.term.lineage)
                     == (self.term.number, &self.term.lineage) =>
             {
-                Finding::Tail(tail)
+                LogUpdate::Tail(tail)
             }
             Some(tail) => {
                 let number = member.next_run()?;
@@ -223,7 +234,7 @@ impl SharedKeeper {
                 self.term
                     .leader
                     .inspect(|leader| tracing::info!("following the leader at {leader}"));
-                Finding::NewLeader(self.run(number), tail)
+                LogUpdate::NewLeader(self.run(number), tail)
             }
             None => {
                 tracing::warn!(
@@ -234,18 +245,22 @@ impl SharedKeeper {
                 let (term, snapshot) = load(&self.membership, &member)?;
                 self.check_history(&member, &term, snapshot.last, &[])?;
                 self.term = term;
-                Finding::Reload(self.run(number), snapshot)
+                LogUpdate::Reload(self.run(number), snapshot)
             }
         };
-        let marked = match &finding {
-            Finding::Tail(tail) | Finding::NewLeader(_, tail) | Finding::Lead { tail, .. } => {
+        let marked = match &update {
+            LogUpdate::Tail(tail)
+            | LogUpdate::NewLeader(_, tail)
+            | LogUpdate::Lead { tail, .. } => {
                 let points = tail.commits.iter().map(|commit| commit.receipt.point);
                 self.mark.advance(&self.term.lineage, points)
             }
-            Finding::Reload(_, snapshot) => self.mark.advance(&self.term.lineage, [snapshot.last]),
+            LogUpdate::Reload(_, snapshot) => {
+                self.mark.advance(&self.term.lineage, [snapshot.last])
+            }
         };
         self.member = Some(member);
-        marked.map(|()| finding).map_err(Trouble::Lasting)
+        marked.map(|()| update).map_err(ReadFailure::Lasting)
     }
 
     /// Fails unless a store in `term` and at `last` has all that this cell has aired, and no other cell misses any.
@@ -255,17 +270,17 @@ impl SharedKeeper {
         term: &Term,
         last: Point,
         reported: &[Lost],
-    ) -> Result<(), Trouble> {
+    ) -> Result<(), ReadFailure> {
         let url = &self.membership.url;
         if term.epoch != self.term.epoch {
             let cause =
                 format!("the store {url} now holds another database or epoch; restart the server");
-            return Err(Trouble::Lasting(cause));
+            return Err(ReadFailure::Lasting(cause));
         }
         let missing = self.mark.missing_from(term, last);
         missing.inspect(|&lost| member.report(lost, term.epoch));
         match Lost::together(reported.iter().copied().chain(missing)) {
-            Some(lost) => Err(Trouble::Lasting(self.mark.refusal(url, lost))),
+            Some(lost) => Err(ReadFailure::Lasting(self.mark.refusal(url, lost))),
             None => Ok(()),
         }
     }
@@ -288,31 +303,35 @@ impl SharedKeeper {
     }
 
     /// The last leader may have written until the new term began, so the log is read after that.
-    fn take_over(&mut self, member: &Member, look: Look) -> Result<Finding, Trouble> {
-        let (number, books) = member.start()?;
-        // A leader makes no looks. From here on, a repair or a report of a loss ends its term.
-        let news = member.read(Look { bytes: 0, ..look })?;
+    fn take_over(&mut self, member: &Member, log_read: LogRead) -> Result<LogUpdate, ReadFailure> {
+        let (number, recovered) = member.start()?;
+        // A leader makes no log reads. From here on, a repair or a report of a loss ends its term.
+        let news = member.read(LogRead { bytes: 0, ..log_read })?;
         self.check_history(member, &news.term, news.last, &news.lost)?;
         let mut commits = Vec::new();
-        while let after = Position(look.after.0 + commits.len() as u64)
-            && after < books.last.position
+        while let after = Position(log_read.after.0 + commits.len() as u64)
+            && after < recovered.last.position
         {
-            let tail = member.read(Look { after, bytes: usize::MAX })?.tail;
+            let tail = member.read(LogRead { after, bytes: usize::MAX })?.tail;
             commits.extend(tail.ok_or_else(|| io::Error::other("the log has moved on"))?.commits);
         }
         let tickets = member.roster()?.keyring.names();
         tracing::info!("leading, in term {}", number.run);
-        self.term =
-            Term { number: number.run, leader: None, lineage: books.lineage.clone(), ..self.term };
-        let tail = Tail { commits, seal: books.last.timestamp, last: books.last };
-        Ok(Finding::Lead { run: self.run(number.run), tail, books, tickets })
+        self.term = Term {
+            number: number.run,
+            leader: None,
+            lineage: recovered.lineage.clone(),
+            ..self.term
+        };
+        let tail = Tail { commits, seal: recovered.last.timestamp, last: recovered.last };
+        Ok(LogUpdate::Lead { run: self.run(number.run), tail, recovered, tickets })
     }
 
-    /// This comes before the errand's result, so that whoever waits for one then finds every ticket issued so far.
-    fn share_roster(&mut self, member: &Member, shared: &Weak<Shared>) -> io::Result<()> {
+    /// This comes before the store request's result, so that whoever waits for one then finds every ticket issued so far.
+    fn share_roster(&mut self, member: &Member, context: &Weak<Context>) -> io::Result<()> {
         if let Some(roster) = member.roster_after(self.roster_version)? {
             self.roster_version = roster.version;
-            shared.upgrade().inspect(|shared| shared.learn(roster));
+            context.upgrade().inspect(|context| context.learn(roster));
         }
         Ok(())
     }

@@ -12,19 +12,19 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::{oneshot, watch};
 
-use crate::engine::{Input, Standing};
+use crate::engine::{Input, Routing};
 use crate::keyring::Roster;
-use crate::store::Rows;
+use crate::store::RowStream;
 use crate::tickets::Tickets;
 use crate::uplink::Accounts;
 use crate::{Config, Status, StoreUrl};
 
 /// Reads the database between two batches.
-pub(crate) type Snapshots = Box<dyn Fn() -> io::Result<(Point, Rows)> + Send + Sync>;
+pub(crate) type Snapshots = Box<dyn Fn() -> io::Result<(Point, RowStream)> + Send + Sync>;
 
-pub(crate) struct Shared {
+pub(crate) struct Context {
     pub(crate) engine: crossbeam_channel::Sender<Input>,
-    pub(crate) standing: watch::Receiver<Standing>,
+    pub(crate) routing: watch::Receiver<Routing>,
     pub(crate) snapshots: Snapshots,
     /// `None` if the store is the server's own.
     pub(crate) store_url: Option<StoreUrl>,
@@ -45,19 +45,19 @@ pub(crate) struct Shared {
     runtime: Handle,
 }
 
-impl Shared {
+impl Context {
     pub(crate) fn new(
         config: &Config,
         epoch: u64,
         tickets: Tickets,
         snapshots: Snapshots,
         engine: crossbeam_channel::Sender<Input>,
-        standing: watch::Receiver<Standing>,
+        routing: watch::Receiver<Routing>,
     ) -> Self {
         let roster = tickets.roster().clone();
         Self {
             engine,
-            standing,
+            routing,
             uplink: tickets.cell().uplink,
             snapshots,
             store_url: config.store.clone(),
@@ -120,14 +120,14 @@ impl Shared {
     /// Adopts what another server has changed at once, and brings the ticket files up to date soon.
     pub(crate) fn learn(self: &Arc<Self>, roster: Roster) {
         self.adopt(&roster);
-        let shared = Arc::downgrade(self);
+        let context = Arc::downgrade(self);
         self.runtime.spawn_blocking(move || {
-            let Some(shared) = shared.upgrade() else { return };
-            let mut tickets = shared.tickets.lock();
+            let Some(context) = context.upgrade() else { return };
+            let mut tickets = context.tickets.lock();
             if let Err(error) = tickets.follow(roster) {
                 tracing::warn!("the tickets in the data directory are out of date: {error}");
             }
-            shared.adopt(tickets.roster());
+            context.adopt(tickets.roster());
         });
     }
 }
