@@ -23,7 +23,9 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     while let Some(step) = input.step(12) {
         let epoch = agent.stats(now).epoch;
         match step {
-            0..4 => agent.handle_shard(now, 0, &verifier.open(&input.signed_datagram(&run)).unwrap()),
+            0..4 => {
+                agent.handle_shard(now, 0, &verifier.open(&input.signed_datagram(&run)).unwrap())
+            }
             4 => _ = verifier.open(input.bytes()).map(|shard| agent.handle_shard(now, 0, &shard)),
             5 => now = now + Duration::from_millis(10 * u64::from(input.byte())),
             6 => _ = agent.poll_read(now, txn, &Span::Key(input.bytes().into())),
@@ -33,7 +35,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
                 _ = agent.poll_commit(now, txn);
                 while agent.poll_request(now).is_some() {}
                 agent.handle_end(now, txn);
-                txn = agent.handle_begin([Mode::Update, Mode::Snapshot][usize::from(input.byte() % 2)]);
+                txn = agent
+                    .handle_begin([Mode::Update, Mode::Snapshot][usize::from(input.byte() % 2)]);
             }
             10 => _ = decode(input.bytes()).map(|welcome| agent.handle_welcome(now, now, &welcome)),
             _ => _ = decode(input.bytes()).map(|reply| agent.handle_reply(now, reply)),

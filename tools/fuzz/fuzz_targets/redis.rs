@@ -6,9 +6,9 @@
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use bdisk_agent_core::{Config};
-use bdisk_agent_driver::{detached, feed};
 use bdisk_agent::{Agent, Ticket};
+use bdisk_agent_core::Config;
+use bdisk_agent_driver::{detached, feed};
 use bdisk_fuzz::{Input, Server};
 use bdisk_gateway::Gateway;
 use bdisk_wire::uplink::Tagged;

@@ -3,7 +3,7 @@
 
 use bdisk_fuzz::Input;
 use bdisk_trace::inspect::{Decoder, History, Summarizer};
-use bdisk_trace::{ShardExtractor, Reader, Writer};
+use bdisk_trace::{Reader, ShardExtractor, Writer};
 use bdisk_wire::Time;
 
 /// Little-endian pcap with microseconds, up to its link type.
