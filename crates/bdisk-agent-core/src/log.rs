@@ -54,6 +54,7 @@ impl Core {
     }
 
     /// The next thing to log.
+    #[inline]
     pub fn poll_log(&mut self) -> Option<LogEvent> {
         self.log.pop_front()
     }

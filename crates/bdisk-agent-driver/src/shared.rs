@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use bdisk_agent_core::{Core, Waiter, Wake};
 use bdisk_wire::Time;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::Notify;
 
 use crate::log::log;
@@ -66,20 +66,30 @@ impl Shared {
     fn with_state<T>(&self, call: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.state.lock();
         let result = call(&mut state);
-        let mut woken = Vec::new();
-        while let Some(wake) = state.core.poll_wake() {
+        while let Some(event) = state.core.poll_log() {
+            log(event);
+        }
+        // A read that did not wait has nobody to wake.
+        if let Some(first) = state.core.poll_wake() {
+            self.wake(state, first);
+        }
+        result
+    }
+
+    fn wake(&self, mut state: MutexGuard<'_, State>, first: Wake) {
+        let (mut next, mut woken) = (Some(first), Vec::new());
+        while let Some(wake) = next {
             match wake {
                 Wake::Waiter(waiter) => woken.extend(state.sleepers.remove(&waiter)),
                 Wake::Uplink => self.uplink_driver.notify_one(),
                 Wake::Moved => self.moved.notify_one(),
                 Wake::Receiver => self.receiver.notify_one(),
             }
+            next = state.core.poll_wake();
         }
-        std::iter::from_fn(|| state.core.poll_log()).for_each(log);
         // The first thing that a woken caller does is to take the lock.
         drop(state);
         woken.iter().for_each(|sleeper| sleeper.notify_waiters());
-        result
     }
 
     /// Repeats `poll` whenever `waiter` is woken, until it is ready. Past `timeout`, the answer is that of `expire`.

@@ -30,7 +30,7 @@ impl Transaction {
         self
     }
 
-    /// Asks for a lease at the next sync. The transaction must [stay open](crate::Workspace::stage) until then.
+    /// Asks for a lease at the next sync. The transaction must stay open (`Workspace::stage`) until then.
     pub fn lease(mut self, lease: Lease) -> Self {
         self.leases.push(lease);
         self

@@ -56,3 +56,30 @@ impl<T> World<T> {
         self.agents.iter().find_map(|node| node.wake_check.missed.as_deref())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use bdisk_agent_core::Config;
+
+    use super::*;
+    use crate::world::{Link, Setup};
+
+    #[test]
+    fn an_operation_that_ends_unwoken_is_noticed() {
+        for is_known_to_the_core in [true, false] {
+            let mut world = World::<()>::new(Setup::default());
+            let agent = world.add_agent(Config::default(), Link::default());
+            let first = |core: &mut Core, now| match is_known_to_the_core {
+                true => core.poll_mark(now),
+                false => Poll::Pending,
+            };
+            assert!(world.poll(agent, Waiter::Mark, first).is_pending());
+            let until = world.now() + Duration::from_millis(500);
+            while world.next(until).is_some() {}
+            assert!(world.poll(agent, Waiter::Mark, Core::poll_mark).is_ready());
+            assert_eq!(world.missed_wake().is_none(), is_known_to_the_core);
+        }
+    }
+}
