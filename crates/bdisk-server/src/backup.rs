@@ -84,7 +84,7 @@ pub fn restore(file: &Path, data: &Path) -> Result<Summary, Error> {
 /// Makes a database in PostgreSQL from a backup, in a new epoch.
 pub fn restore_shared(file: &Path, url: &StoreUrl) -> Result<Summary, Error> {
     restore_with(file, |keyring, epoch, last, rows| {
-        match postgres::create(url, &keyring.to_toml(), epoch, last, rows) {
+        match postgres::create(url, || Ok(keyring.to_toml()), epoch, last, rows) {
             Ok(true) => Ok(()),
             Ok(false) => Err(Error::bad_input(format!(
                 "{url} already holds a database; restore into another, or stop its cells and drop the schema bdisk"

@@ -4,8 +4,6 @@ use std::fmt::Display;
 use std::io;
 use std::path::Path;
 
-use crate::StoreUrl;
-
 /// The cause, the place and the remedy, in words.
 #[derive(Debug, thiserror::Error)]
 #[error("{message}")]
@@ -32,7 +30,7 @@ impl Error {
         move |cause| Self::failed(format!("cannot {verb} {}: {cause}", path.display()))
     }
 
-    pub(crate) fn at_store(url: &StoreUrl, cause: &io::Error) -> Self {
+    pub(crate) fn at_store(url: &impl Display, cause: &io::Error) -> Self {
         let bad_input = cause.kind() == io::ErrorKind::InvalidInput;
         Self { message: format!("cannot use the store {url}: {cause}"), bad_input }
     }

@@ -12,7 +12,7 @@ use bdisk_server::TicketInfo;
 use bdisk_server::core::JobHost;
 use bdisk_steps::Rows;
 use bdisk_wire::offline::{Answer, Ask, Intent, Lease, Mode, Ran, Script, Seen, Step, Submission};
-use bdisk_wire::uplink::{Commit, Reply, Write};
+use bdisk_wire::uplink::{Commit, Reply, Request, Write};
 use bdisk_wire::{CommitId, Position, Span, decode, encode};
 
 const KEYS: &[&str] = &["", "a", "a/1", "b"];
@@ -136,20 +136,17 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
                     None
                 };
                 unanswered.insert(last_tag, id);
-                server.core.offline(last_tag, ticket(&mut input), ask);
+                server.request_with(&ticket(&mut input), last_tag, Request::Offline(ask));
             }
             2 => {
                 let (id, writes) = (CommitId::derive(&[3; 32], last_tag), vec![write(&mut input)]);
                 unanswered.insert(last_tag, None);
-                server.core.commit(
-                    server.now,
-                    last_tag,
-                    Commit { id, writes, ..Commit::default() },
-                );
+                server
+                    .request(last_tag, Request::Commit(Commit { id, writes, ..Commit::default() }));
             }
             3 => {
                 if let Some(job) = server.core.poll_job() {
-                    server.core.job_done(server.core.run(), job.run(Impatient::default()));
+                    server.core.handle_job_result(server.core.run(), job.run(Impatient::default()));
                 }
             }
             4 => server.finish_storing(),

@@ -89,6 +89,8 @@ async fn carry_messages(agent: &Agent, server: &mut Server) {
     for _ in 0..MOST_ROUNDS {
         tokio::task::yield_now().await;
         feed(agent, |core, now| {
+            // The server's clock runs ahead of the real one, which must not make reads wait for a round trip.
+            core.handle_wall_clock(now, server.now);
             if !core.is_connected() {
                 core.handle_welcome(now, now, &server.core.welcome(server.now));
             }

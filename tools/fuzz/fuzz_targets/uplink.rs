@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use bdisk_fuzz::{Input, Server};
-use bdisk_wire::uplink::{Commit, Hello, Read, Tagged, Write};
+use bdisk_wire::uplink::{Commit, Hello, Read, Request, Tagged, Write};
 use bdisk_wire::{CommitId, Position, Span, Timestamp, decode};
 
 /// A commit over a few keys, so that commits meet more often than decoded ones do.
@@ -34,7 +34,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     while let Some(step) = input.step(4) {
         match step {
             0 => _ = decode(input.bytes()).map(|Tagged { tag, body }| server.request(tag, body)),
-            1 => server.core.commit(server.now, 0, contending(&mut input)),
+            1 => server.request(0, Request::Commit(contending(&mut input))),
             2 => server.finish_storing(),
             _ => server.pass(Duration::from_millis(input.byte().into()), drop),
         }

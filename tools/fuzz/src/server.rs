@@ -4,8 +4,9 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use bdisk_schedule::Schedule;
+use bdisk_server::TicketInfo;
 use bdisk_server::core::Core;
-use bdisk_server::store::Batch;
+use bdisk_server::store::{Batch, StoreRequest};
 use bdisk_wire::Time;
 use bdisk_wire::block::{Dropped, Shard, Unpacker, Verifier};
 use bdisk_wire::uplink::{Reply, Request, Tagged};
@@ -41,35 +42,29 @@ impl Server {
 
     /// Takes a request of an online agent.
     pub fn request(&mut self, tag: u64, request: Request) {
-        let Self { core, now, replies, .. } = self;
-        let reply = match request {
-            Request::Commit(commit) => return core.commit(*now, tag, commit),
-            Request::Lock(lock) => return core.lock(*now, tag, lock),
-            Request::Sync => return core.sync(tag),
-            Request::Pull(range) => core.pull(*now, &range),
-            Request::Release(holder) => {
-                core.release(holder);
-                Reply::Done
-            }
-            Request::Repair { after, through } => {
-                core.repair(*now, after, through);
-                Reply::Done
-            }
-            _ => return,
-        };
-        replies.push_back((tag, reply));
+        let ticket =
+            TicketInfo { name: "online".into(), admin: true, write: Vec::new(), lease: false };
+        if !matches!(request, Request::Offline(_)) {
+            self.request_with(&ticket, tag, request);
+        }
+    }
+
+    pub fn request_with(&mut self, ticket: &TicketInfo, tag: u64, request: Request) {
+        self.replies.extend(self.core.handle_request(self.now, tag, ticket, request));
     }
 
     /// Begins to store the next batch if there is one, and gives the next reply.
     pub fn poll_reply(&mut self) -> Option<Tagged<Reply>> {
-        self.storing = self.storing.take().or_else(|| self.core.poll_batch(self.now));
+        if let Some(StoreRequest::Write(batch)) = self.core.poll_store_request(self.now) {
+            self.storing = Some(batch);
+        }
         let (tag, body) = self.replies.pop_front().or_else(|| self.core.poll_reply())?;
         Some(Tagged { tag, body })
     }
 
     pub fn finish_storing(&mut self) {
         if let Some(batch) = self.storing.take() {
-            self.core.stored(self.now, batch);
+            self.core.handle_stored(self.now, batch);
         }
     }
 

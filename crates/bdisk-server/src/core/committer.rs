@@ -10,15 +10,23 @@ use bdisk_wire::{CommitId, Time, Timestamp};
 use super::air::Capacity;
 use super::queue::{Blocked, Queue};
 use super::receipts::Receipts;
+use super::replies::Replies;
 use crate::Status;
 use crate::store::{Accepted, Batch, Receipt};
+
+/// Who waits for the outcome of a request.
+pub(super) enum Origin<T> {
+    Agent(T),
+    /// The offline coordinator, for its commit with this id.
+    Offline(CommitId),
+}
 
 /// The batch that the store is writing.
 struct InFlight<T> {
     /// Its lowest timestamp, which no aired seal may reach.
     lowest: Timestamp,
     /// Rejections wait with it too, so that a retry finds the commit that it lost to.
-    answers: Vec<(T, Reply)>,
+    outcomes: Vec<(Origin<T>, Reply)>,
 }
 
 pub(super) struct Committer<T> {
@@ -28,9 +36,9 @@ pub(super) struct Committer<T> {
     /// The last position and newest timestamp given out.
     certified: Point,
     durable: Point,
-    waiting: Queue<T>,
+    waiting: Queue<Origin<T>>,
     in_flight: Option<InFlight<T>>,
-    replies: VecDeque<(T, Reply)>,
+    offline_outcomes: VecDeque<(CommitId, Reply)>,
     unreported_rejections: Vec<CommitId>,
     failure: Option<String>,
     closed: bool,
@@ -56,7 +64,7 @@ impl<T> Committer<T> {
             durable: last,
             waiting: Queue::default(),
             in_flight: None,
-            replies: VecDeque::new(),
+            offline_outcomes: VecDeque::new(),
             unreported_rejections: Vec::new(),
             failure: None,
             closed: false,
@@ -68,68 +76,18 @@ impl<T> Committer<T> {
         }
     }
 
-    pub(super) fn submit(&mut self, now: Time, responder: T, commit: Commit) {
-        match self.check(&commit) {
-            Some(reply) => self.replies.push_back((responder, reply)),
-            None => self.waiting.push(now, responder, commit),
-        }
-    }
-
-    /// Locks are not stored, so they need not wait for a batch.
-    pub(super) fn lock(&mut self, now: Time, responder: T, mut lock: Lock) {
-        let reply = match &self.failure {
-            Some(cause) => RefusalKind::Failed.because(cause).into(),
-            None => match self.certifier.lock(now, &lock) {
-                Ok(point) => Reply::Granted(point),
-                Err(Setback::Rejected(conflict)) => Reply::Rejected(conflict),
-                Err(Setback::Blocked(wait)) => {
-                    lock.holder.timestamp = wait.turn;
-                    return self.waiting.block(wait, responder, Blocked::Lock(lock));
-                }
-            },
-        };
-        self.replies.push_back((responder, reply));
-    }
-
-    pub(super) fn release(&mut self, holder: CommitId) {
-        self.certifier.release(holder);
-    }
-
-    /// Answers once the batch in flight is durable. Its agents may have given up on it, and be about to read its
-    /// keys to find out.
-    pub(super) fn sync(&mut self, responder: T) {
-        match (&mut self.in_flight, &self.failure) {
-            (None, _) => self.replies.push_back((responder, Reply::Synced(self.durable))),
-            (Some(batch), None) => batch.answers.push((responder, Reply::Synced(self.certified))),
-            (Some(_), Some(cause)) => self.replies.push_back((responder, unsettled(cause))),
-        }
-    }
-
-    /// Gives `reply` to the waiting commits that `is_dropped` picks, unless an earlier sending was applied.
-    pub(super) fn drop_waiting(
+    /// Queues a commit for the next batch.
+    pub(super) fn submit(
         &mut self,
         now: Time,
-        is_dropped: impl Fn(&T, &Commit) -> bool,
-        reply: &Reply,
+        origin: Origin<T>,
+        commit: Commit,
+        replies: &mut Replies<T>,
     ) {
-        let is_new = |commit: &Commit| self.receipts.get(commit.id).is_none();
-        for (responder, commit) in self.waiting.remove(now, |a, c| is_dropped(a, c) && is_new(c)) {
-            commit.holder.iter().for_each(|holder| self.release(holder.id));
-            self.replies.push_back((responder, reply.clone()));
+        match self.check(&commit) {
+            Some(reply) => self.answer(origin, reply, replies),
+            None => self.waiting.push(now, origin, commit),
         }
-    }
-
-    /// Takes up the requests that are no longer blocked.
-    fn resume(&mut self, now: Time) {
-        while let Some(blocker) = self.certifier.poll_freed() {
-            for (responder, lock) in self.waiting.unblock(blocker) {
-                self.lock(now, responder, lock);
-            }
-        }
-    }
-
-    pub(super) fn dependencies(&self, key: &[u8]) -> Option<Dependencies> {
-        self.certifier.dependencies(key)
     }
 
     /// The answer to a commit that must not reach the certifier.
@@ -163,41 +121,34 @@ impl<T> Committer<T> {
         })
     }
 
-    /// Lets time pass for the certifier, also while no batch can be formed.
-    pub(super) fn tick(&mut self, now: Time) {
-        self.seal(now);
-        if self.waiting.is_expiry_due(now) {
-            self.drop_waiting(now, |_, commit| has_expired(now, commit), &Reply::Expired(now));
-        }
-        self.resume(now);
-    }
-
+    /// Certifies waiting commits for as long as the air has capacity, and returns those that were accepted.
+    ///
     /// `obstacle` says why a commit cannot be certified yet.
     pub(super) fn poll_batch(
         &mut self,
         now: Time,
         mut capacity: Capacity,
         obstacle: impl Fn(&Commit) -> Option<Refusal>,
+        replies: &mut Replies<T>,
     ) -> Option<Batch> {
         if self.in_flight.is_some() || self.closed {
             return None;
         }
         let mut commits = Vec::new();
-        let mut answers = Vec::new();
+        let mut outcomes = Vec::new();
         while !capacity.is_full()
-            && let Some((responder, commit)) =
-                self.waiting.pop(|commit| capacity.fits(&commit.writes))
+            && let Some((origin, commit)) = self.waiting.pop(|commit| capacity.fits(&commit.writes))
         {
             if let Some(reply) = self.duplicate_reply(&commit) {
-                answers.push((responder, reply));
+                outcomes.push((origin, reply));
                 continue;
             }
             let expired = has_expired(now, &commit).then_some(Reply::Expired(now));
             if let Some(reply) = expired.or_else(|| obstacle(&commit).map(Reply::from)) {
                 // Its locks would block the very commit that it waits for.
                 commit.holder.iter().for_each(|holder| self.release(holder.id));
-                self.resume(now);
-                answers.push((responder, reply));
+                self.resume(now, replies);
+                outcomes.push((origin, reply));
                 continue;
             }
             let position = self.certified.position.next();
@@ -208,24 +159,24 @@ impl<T> Committer<T> {
                     self.accept(&accepted);
                     capacity.take(&accepted);
                     commits.push(accepted);
-                    answers.push((responder, Reply::Accepted(point)));
+                    outcomes.push((origin, Reply::Accepted(point)));
                 }
                 Err(Setback::Rejected(conflict)) => {
                     self.rejected += 1;
                     self.unreported_rejections.push(commit.id);
-                    answers.push((responder, Reply::Rejected(conflict)));
+                    outcomes.push((origin, Reply::Rejected(conflict)));
                 }
                 Err(Setback::Blocked(wait)) => {
-                    self.waiting.block(wait, responder, Blocked::Commit(commit))
+                    self.waiting.block(wait, origin, Blocked::Commit(commit))
                 }
             }
-            self.resume(now);
+            self.resume(now, replies);
         }
         let Some(lowest) = commits.iter().map(|commit| commit.receipt.point.timestamp).min() else {
-            self.replies.extend(answers);
+            self.answer_all(outcomes, replies);
             return None;
         };
-        self.in_flight = Some(InFlight { lowest, answers });
+        self.in_flight = Some(InFlight { lowest, outcomes });
         Some(Batch { commits, last: self.certified, ..Batch::default() })
     }
 
@@ -246,37 +197,132 @@ impl<T> Committer<T> {
         self.receipts.add(*receipt);
     }
 
-    pub(super) fn stored(&mut self, batch: &Batch) {
+    /// The batch in flight is durable, so its outcomes may be told.
+    pub(super) fn stored(&mut self, batch: &Batch, replies: &mut Replies<T>) {
         let in_flight = self.in_flight.take().expect("the driver stores only what it was given");
-        self.replies.extend(in_flight.answers);
+        assert_eq!(batch.last, self.certified, "one batch is in flight at a time");
+        self.answer_all(in_flight.outcomes, replies);
         self.durable = batch.last;
         self.accepted += batch.commits.len() as u64;
         self.batches += 1;
     }
 
-    /// The batch stays in flight for good: it may be on the disk, so the seal must stay below it.
-    pub(super) fn fail(&mut self, cause: String) {
-        for (responder, reply) in
-            self.in_flight.iter_mut().flat_map(|batch| batch.answers.drain(..))
-        {
+    /// The store has failed. The batch stays in flight for good: it may be on the disk, so the seal must stay below it.
+    pub(super) fn fail(&mut self, cause: String, replies: &mut Replies<T>) {
+        let in_flight = self.in_flight.as_mut().map(|batch| std::mem::take(&mut batch.outcomes));
+        for (origin, reply) in in_flight.unwrap_or_default() {
             let reply = match reply {
-                Reply::Accepted(point) if point.position > self.durable.position => {
-                    Reply::Uncertain(cause.clone())
-                }
-                Reply::Synced(_) => unsettled(&cause),
+                Reply::Accepted(point) if point.position <= self.durable.position => reply,
+                Reply::Accepted(_) | Reply::Synced(_) => Reply::Uncertain(cause.clone()),
                 other => other,
             };
-            self.replies.push_back((responder, reply));
+            self.answer(origin, reply, replies);
         }
         self.failure = Some(cause.clone());
-        for (responder, request) in std::mem::take(&mut self.waiting).into_requests() {
-            let screened = match request {
+        for (origin, request) in std::mem::take(&mut self.waiting).into_requests() {
+            let reply = match request {
                 Blocked::Commit(commit) => self.check(&commit),
                 Blocked::Lock(_) => None,
             };
-            let reply = screened.unwrap_or_else(|| RefusalKind::Failed.because(&cause).into());
-            self.replies.push_back((responder, reply));
+            self.answer(
+                origin,
+                reply.unwrap_or_else(|| RefusalKind::Failed.because(&cause).into()),
+                replies,
+            );
         }
+    }
+
+    fn answer(&mut self, origin: Origin<T>, reply: Reply, replies: &mut Replies<T>) {
+        match origin {
+            Origin::Agent(responder) => replies.push_back((responder, reply)),
+            Origin::Offline(commit) => self.offline_outcomes.push_back((commit, reply)),
+        }
+    }
+
+    fn answer_all(&mut self, outcomes: Vec<(Origin<T>, Reply)>, replies: &mut Replies<T>) {
+        outcomes.into_iter().for_each(|(origin, reply)| self.answer(origin, reply, replies));
+    }
+
+    /// Answers once the batch in flight is durable. Its agents may have given up on it, and be about to read its
+    /// keys to find out.
+    pub(super) fn sync(&mut self, responder: T, replies: &mut Replies<T>) {
+        match (&mut self.in_flight, &self.failure) {
+            (None, _) => replies.push_back((responder, Reply::Synced(self.durable))),
+            (Some(batch), None) => {
+                batch.outcomes.push((Origin::Agent(responder), Reply::Synced(self.certified)))
+            }
+            (Some(_), Some(cause)) => {
+                replies.push_back((responder, Reply::Uncertain(cause.clone())))
+            }
+        }
+    }
+
+    /// Locks are not stored, so they need not wait for a batch.
+    pub(super) fn lock(
+        &mut self,
+        now: Time,
+        origin: Origin<T>,
+        mut lock: Lock,
+        replies: &mut Replies<T>,
+    ) {
+        let reply = match &self.failure {
+            Some(cause) => RefusalKind::Failed.because(cause).into(),
+            None => match self.certifier.lock(now, &lock) {
+                Ok(point) => Reply::Granted(point),
+                Err(Setback::Rejected(conflict)) => Reply::Rejected(conflict),
+                Err(Setback::Blocked(wait)) => {
+                    lock.holder.timestamp = wait.turn;
+                    return self.waiting.block(wait, origin, Blocked::Lock(lock));
+                }
+            },
+        };
+        self.answer(origin, reply, replies);
+    }
+
+    pub(super) fn release(&mut self, holder: CommitId) {
+        self.certifier.release(holder);
+    }
+
+    /// Takes up the requests that no lock blocks any more.
+    fn resume(&mut self, now: Time, replies: &mut Replies<T>) {
+        while let Some(blocker) = self.certifier.poll_freed() {
+            for (origin, lock) in self.waiting.unblock(blocker) {
+                self.lock(now, origin, lock, replies);
+            }
+        }
+    }
+
+    /// Lets time pass for the seal, for locks and for expiries, also while no batch can be formed.
+    pub(super) fn tick(&mut self, now: Time, replies: &mut Replies<T>) {
+        self.seal(now);
+        if self.waiting.is_expiry_due(now) {
+            self.drop_waiting(
+                now,
+                |_, commit| has_expired(now, commit),
+                &Reply::Expired(now),
+                replies,
+            );
+        }
+        self.resume(now, replies);
+    }
+
+    /// Gives `reply` to the waiting commits that `is_dropped` picks, unless an earlier sending was applied.
+    pub(super) fn drop_waiting(
+        &mut self,
+        now: Time,
+        is_dropped: impl Fn(&Origin<T>, &Commit) -> bool,
+        reply: &Reply,
+        replies: &mut Replies<T>,
+    ) {
+        let is_new = |commit: &Commit| self.receipts.get(commit.id).is_none();
+        for (origin, commit) in self.waiting.remove(now, |o, c| is_dropped(o, c) && is_new(c)) {
+            commit.holder.iter().for_each(|holder| self.release(holder.id));
+            self.answer(origin, reply.clone(), replies);
+        }
+    }
+
+    pub(super) fn dependencies(&self, key: &[u8]) -> Option<Dependencies> {
+        self.certifier.dependencies(key)
     }
 
     /// What is waiting gets no answer. Its agent sends it again to the next server.
@@ -300,8 +346,9 @@ impl<T> Committer<T> {
         self.durable
     }
 
-    pub(super) fn poll_reply(&mut self) -> Option<(T, Reply)> {
-        self.replies.pop_front()
+    /// What became of a commit of the offline coordinator.
+    pub(super) fn poll_offline_outcome(&mut self) -> Option<(CommitId, Reply)> {
+        self.offline_outcomes.pop_front()
     }
 
     pub(super) fn take_rejected(&mut self) -> Vec<CommitId> {
@@ -321,9 +368,4 @@ impl<T> Committer<T> {
 
 fn has_expired(now: Time, commit: &Commit) -> bool {
     commit.expires_at.is_some_and(|expiry| expiry <= now)
-}
-
-/// The answer to a sync while a batch may or may not be on a failed disk.
-fn unsettled(cause: &str) -> Reply {
-    Reply::Uncertain(cause.into())
 }

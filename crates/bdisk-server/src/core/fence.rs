@@ -1,6 +1,6 @@
-//! What a server may say when others share its store.
+//! The fence: what a server may say when others share its store.
 //!
-//! It cannot know that it still leads, nor that it has every commit. It knows only what held when it last went to
+//! Such a server cannot know that it still leads, nor that it has every commit. It knows only what held when it last went to
 //! the store. So each answer waits for a store request that began after it was decided, and the air claims to be current
 //! as of the last store request, and no later. No clock is compared with another.
 
@@ -9,18 +9,17 @@ use std::time::Duration;
 use bdisk_wire::uplink::{Point, Reply};
 use bdisk_wire::{Position, Time, Timestamp};
 
+use super::replies::Replies;
+
 /// How often an idle server goes to the store. Ages include up to this much.
 const INTERVAL: Duration = Duration::from_millis(100);
 /// How often a follower goes there at most for news, so that a busy leader does not set every cell's pace.
 const LEAST_INTERVAL: Duration = Duration::from_millis(2);
 
-/// `None` stands for the answer to a sync, which the store request supplies.
-type Answers<T> = Vec<(T, Option<Reply>)>;
-
 pub(super) struct Fence<T> {
-    waiting: Answers<T>,
+    waiting: Replies<T>,
     /// What the store request that is under way will confirm.
-    in_flight: Option<Answers<T>>,
+    in_flight: Option<Replies<T>>,
     /// When the last store request began.
     began: Time,
     /// The store is known to have more.
@@ -35,12 +34,18 @@ pub(super) struct Fence<T> {
 
 impl<T> Fence<T> {
     pub(super) fn new(now: Time, seal: Timestamp) -> Self {
-        let (waiting, in_flight, target) = (Vec::new(), None, None);
+        let (waiting, in_flight, target) = (Replies::new(), None, None);
         Self { waiting, in_flight, began: now, log_has_advanced: true, target, seal, behind: 0 }
     }
 
-    pub(super) fn hold(&mut self, responder: T, reply: Option<Reply>) {
-        self.waiting.push((responder, reply));
+    /// The replies that wait for the next store request.
+    pub(super) fn waiting(&mut self) -> &mut Replies<T> {
+        &mut self.waiting
+    }
+
+    /// Answers a sync with the point at which the next store request finds the store.
+    pub(super) fn sync(&mut self, responder: T) {
+        self.waiting.push_back((responder, Reply::Synced(Point::default())));
     }
 
     pub(super) fn handle_log_advanced(&mut self) {
@@ -77,11 +82,14 @@ impl<T> Fence<T> {
         seal: Timestamp,
     ) -> impl Iterator<Item = (T, Reply)> + use<T> {
         self.seal = self.seal.max(seal);
-        let answers =
-            self.in_flight.take().expect("the driver reports only store requests that it was given");
-        answers
-            .into_iter()
-            .map(move |(responder, reply)| (responder, reply.unwrap_or(Reply::Synced(last))))
+        let answers = self
+            .in_flight
+            .take()
+            .expect("the driver reports only store requests that it was given");
+        answers.into_iter().map(move |(responder, reply)| match reply {
+            Reply::Synced(_) => (responder, Reply::Synced(last)),
+            reply => (responder, reply),
+        })
     }
 
     /// A follower has come to `own` where the store is at `last`. Returns the time as of which it is now current,

@@ -1,25 +1,21 @@
-//! What only the server that takes commits has: the committer, the offline coordinator for offline work, and the batch of the two.
+//! What only the server that takes commits has: the committer, the offline coordinator, and the batch of the two.
 
-use bdisk_txn::{Certifier, Settings};
+use bdisk_txn::Certifier;
+use bdisk_wire::Time;
 use bdisk_wire::block::Run;
 use bdisk_wire::offline::digest;
-use bdisk_wire::uplink::{Lock, Reply};
-use bdisk_wire::{CommitId, Time};
+use bdisk_wire::uplink::{Commit, Lock, Refusal};
 
-use super::air::Broadcaster;
-use super::committer::Committer;
+use super::air::Capacity;
+use super::committer::{Committer, Origin};
+use super::database::Database;
 use super::offline::OfflineCoordinator;
+use super::replies::Replies;
 use crate::Status;
 use crate::store::{Batch, RecoveredState};
 
-/// Whose a commit is.
-pub(super) enum Origin<T> {
-    Agent(T),
-    Offline(CommitId),
-}
-
 pub(super) struct Leader<T> {
-    pub(super) committer: Committer<Origin<T>>,
+    pub(super) committer: Committer<T>,
     pub(super) offline: OfflineCoordinator<T>,
     is_storing: bool,
     /// No further batch is formed.
@@ -41,23 +37,27 @@ impl<T> Leader<T> {
         }
     }
 
-    /// A leased key is not locked, or one writer after another could keep the holder of the lease from committing.
-    /// The writer's commit takes the locks that it lacks, and so meets the lease as under any other protocol.
-    pub(super) fn lock(&mut self, now: Time, responder: T, mut lock: Lock) {
-        lock.writes.retain(|key| !self.offline.bars_write(key));
-        self.committer.lock(now, Origin::Agent(responder), lock);
-    }
-
-    pub(super) fn poll_batch(&mut self, now: Time, air: &mut Broadcaster) -> Option<Batch> {
-        self.committer.tick(now);
-        if self.is_storing || self.is_closed {
-            return None;
+    /// The next batch: the commits that are certified now, and the records of offline work that go with them.
+    pub(super) fn poll_batch(
+        &mut self,
+        now: Time,
+        capacity: Capacity,
+        database: &Database,
+        replies: &mut Replies<T>,
+    ) -> Option<Batch> {
+        self.committer.tick(now, replies);
+        let mut batch = None;
+        if !self.is_storing && !self.is_closed {
+            for commit in self.offline.turn(now) {
+                self.committer.submit(now, Origin::Offline(commit.id), commit, replies);
+            }
+            self.start_jobs(database, replies);
+            let obstacle = |commit: &Commit| self.offline.obstacle(commit);
+            let commits = self.committer.poll_batch(now, capacity, obstacle, replies);
+            batch = self.add_records(commits, database, replies);
+            self.is_storing = batch.is_some();
         }
-        self.serve_offline(now, air);
-        let batch = self.committer.poll_batch(now, air.capacity(), |c| self.offline.obstacle(c));
-        air.reject(self.committer.take_rejected());
-        let batch = self.add_records(batch, air);
-        self.is_storing = batch.is_some();
+        self.settle_offline(replies);
         batch
     }
 
@@ -67,25 +67,66 @@ impl<T> Leader<T> {
         (!was_storing).then(|| Batch { last: self.committer.durable(), ..Batch::default() })
     }
 
-    /// The offline coordinator's turn, before a batch is formed.
-    fn serve_offline(&mut self, now: Time, air: &Broadcaster) {
-        for commit in self.offline.turn(now) {
-            self.committer.submit(now, Origin::Offline(commit.id), commit);
+    /// The batch is durable.
+    pub(super) fn stored(&mut self, batch: &Batch, replies: &mut Replies<T>) {
+        self.is_storing = false;
+        self.offline.stored();
+        self.settle_offline(replies);
+        if !batch.commits.is_empty() {
+            self.committer.stored(batch, replies);
+            self.settle_offline(replies);
         }
-        self.start_jobs(air);
     }
 
-    fn start_jobs(&mut self, air: &Broadcaster) {
-        self.sort_replies();
-        self.offline.start_jobs(self.committer.durable(), |span| air.read(span));
+    /// The store could not take the batch, and will take no other.
+    pub(super) fn fail(&mut self, cause: String, replies: &mut Replies<T>) {
+        (self.is_storing, self.is_closed) = (false, true);
+        self.offline.fail(&cause);
+        self.settle_offline(replies);
+        self.committer.fail(cause, replies);
+    }
+
+    /// A leased key is not locked, or one writer after another could keep the holder of the lease from committing.
+    /// The writer's commit takes the locks that it lacks, and so meets the lease as under any other protocol.
+    pub(super) fn lock(
+        &mut self,
+        now: Time,
+        responder: T,
+        mut lock: Lock,
+        replies: &mut Replies<T>,
+    ) {
+        lock.writes.retain(|key| !self.offline.bars_write(key));
+        self.committer.lock(now, Origin::Agent(responder), lock, replies);
+    }
+
+    /// Refuses the waiting commits whose responders `is_refused` picks.
+    pub(super) fn refuse_waiting(
+        &mut self,
+        now: Time,
+        is_refused: impl Fn(&T) -> bool,
+        refusal: Refusal,
+        replies: &mut Replies<T>,
+    ) {
+        let is_dropped = |origin: &Origin<T>, _: &Commit| matches!(origin, Origin::Agent(responder) if is_refused(responder));
+        self.committer.drop_waiting(now, is_dropped, &refusal.into(), replies);
+    }
+
+    fn start_jobs(&mut self, database: &Database, replies: &mut Replies<T>) {
+        self.settle_offline(replies);
+        self.offline.start_jobs(self.committer.durable(), |span| database.read(span));
     }
 
     /// Adds what the offline coordinator has to store to a batch of commits, or makes a batch of that alone.
-    fn add_records(&mut self, batch: Option<Batch>, air: &Broadcaster) -> Option<Batch> {
+    fn add_records(
+        &mut self,
+        batch: Option<Batch>,
+        database: &Database,
+        replies: &mut Replies<T>,
+    ) -> Option<Batch> {
         match &batch {
             Some(batch) => batch.commits.iter().for_each(|c| self.offline.accepted(c.receipt.id)),
-            // No batch will wake the offline coordinator for a commit that was just rejected.
-            None => self.start_jobs(air),
+            // No batch will give the coordinator another turn for a commit that was just rejected.
+            None => self.start_jobs(database, replies),
         }
         let records = self.offline.take_records();
         match batch {
@@ -98,36 +139,12 @@ impl<T> Leader<T> {
         }
     }
 
-    pub(super) fn stored(&mut self, batch: &Batch) {
-        self.is_storing = false;
-        self.offline.stored();
-        if !batch.commits.is_empty() {
-            self.committer.stored(batch);
+    /// Tells the offline coordinator what became of its commits, and passes on its replies to offline agents.
+    fn settle_offline(&mut self, replies: &mut Replies<T>) {
+        while let Some((commit, outcome)) = self.committer.poll_offline_outcome() {
+            self.offline.answered(commit, outcome);
         }
-    }
-
-    pub(super) fn fail(&mut self, cause: String) {
-        (self.is_storing, self.is_closed) = (false, true);
-        self.offline.fail(&cause);
-        self.committer.fail(cause);
-    }
-
-    pub(super) fn poll_reply(&mut self) -> Option<(T, Reply)> {
-        self.sort_replies();
-        self.offline.poll_reply()
-    }
-
-    fn sort_replies(&mut self) {
-        while let Some((origin, reply)) = self.committer.poll_reply() {
-            match origin {
-                Origin::Agent(responder) => self.offline.relay(responder, reply),
-                Origin::Offline(commit) => self.offline.answered(commit, reply),
-            }
-        }
-    }
-
-    pub(super) fn configure(&mut self, settings: &Settings) {
-        self.committer.configure(settings);
+        replies.extend(std::iter::from_fn(|| self.offline.poll_reply()));
     }
 
     pub(super) fn close(&mut self) {
@@ -152,6 +169,6 @@ impl<T> Leader<T> {
 
 /// A secret that no other run has.
 fn secret(run: &Run) -> [u8; 32] {
-    let digest = digest(&("desk", run.signing_seed, run.epoch, run.number, run.salt));
+    let digest = digest(&("offline", run.signing_seed, run.epoch, run.number, run.salt));
     std::array::from_fn(|i| digest.get(i).copied().unwrap_or_default())
 }

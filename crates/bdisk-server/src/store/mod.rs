@@ -92,6 +92,15 @@ impl Batch {
     }
 }
 
+/// What the core asks of the store. It has one request out at a time.
+#[derive(Debug)]
+pub enum StoreRequest {
+    /// Make this batch durable.
+    Write(Batch),
+    /// Read the log of a shared store.
+    ReadLog(LogRead),
+}
+
 /// A follower's request for the log of a shared store.
 #[derive(Clone, Copy, Debug)]
 pub struct LogRead {

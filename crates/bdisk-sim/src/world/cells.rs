@@ -44,8 +44,8 @@ pub(super) struct SharedStore {
 
 /// What reaches a cell from the store or from another cell.
 pub(super) enum Message {
-    News,
-    Found(LogUpdate, Option<Term>),
+    LogAdvanced,
+    LogRead(LogUpdate, Option<Term>),
     /// With the batch, if it passed the fence.
     Written(Option<Batch>),
     Forwarded {
@@ -193,7 +193,7 @@ impl<T> World<T> {
         }
         self.disk.write(batch);
         for other in (0..self.cells()).filter(|&other| log_has_advanced && other != cell) {
-            self.send_to_cell(self.server_of(other), Message::News);
+            self.send_to_cell(self.server_of(other), Message::LogAdvanced);
         }
         true
     }
@@ -217,23 +217,23 @@ impl<T> World<T> {
             Some(tail) => LogUpdate::NewLeader(self.next_run(), tail),
             None => LogUpdate::Reload(self.next_run(), self.load(server.cell)),
         };
-        Message::Found(update, self.store().term)
+        Message::LogRead(update, self.store().term)
     }
 
     pub(super) fn at_cell(&mut self, cell: usize, core: &mut Core<Responder>, message: Message) {
         let (clock, run) = (self.clock_of(cell), core.run());
         match message {
-            Message::News => core.handle_log_advanced(),
-            Message::Found(update, term) => {
-                core.found(clock, update);
+            Message::LogAdvanced => core.handle_log_advanced(),
+            Message::LogRead(update, term) => {
+                core.handle_log_update(clock, update);
                 if core.run() != run {
                     self.hang_up(cell);
                 }
                 self.store().members[cell].term = term;
             }
-            Message::Written(Some(batch)) => core.stored(clock, batch),
+            Message::Written(Some(batch)) => core.handle_stored(clock, batch),
             Message::Written(None) => {
-                core.resign(clock);
+                core.handle_lead_lost(clock);
                 self.store().lock.take_if(|(holder, _)| *holder == cell);
                 self.hang_up(cell);
             }

@@ -3,9 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use bdisk_server::TicketInfo;
 use bdisk_server::core::{Core, JobHost};
-use bdisk_wire::offline::Ask;
 use bdisk_wire::uplink::Request;
 use bdisk_wire::{Blob, Position, Span, decode, encode};
 
@@ -36,11 +34,6 @@ impl<T> World<T> {
         let request = decode(&encode(request)).expect("the request decodes");
         let cell = if self.shared.is_some() { self.rng.usize(..self.cells()) } else { 0 };
         self.queue.push(self.now() + delay, Due::Direct(cell, tag, Box::new(request)));
-    }
-
-    pub(super) fn ask_offline(core: &mut Core<Responder>, responder: Responder, ask: Ask) {
-        let (name, write) = (TICKET.into(), vec![String::new()]);
-        core.offline(responder, TicketInfo { name, admin: false, write, lease: true }, ask);
     }
 
     pub(super) fn start_jobs(&mut self, server: Server, core: &mut Core<Responder>) {

@@ -3,12 +3,14 @@
 use std::time::Duration;
 
 use bdisk_schedule::Schedule;
+use bdisk_server::TicketInfo;
 use bdisk_server::core::Core;
-use bdisk_server::store::Batch;
+use bdisk_server::store::{Batch, StoreRequest};
 use bdisk_wire::block::Run;
 use bdisk_wire::uplink::{Reply, Request, Tagged, Welcome};
 use bdisk_wire::{Time, decode, encode};
 
+use super::direct::TICKET;
 use super::uplink::{ToAgent, ToServer};
 use super::{
     AtServer, BROADCAST_KEY, Disk, Due, Event, KEY_GENERATION, Responder, SIGNING_SEED, START,
@@ -157,7 +159,7 @@ impl<T> World<T> {
     pub fn set_clock_forward(&mut self, by: Duration) {
         let leader = self.leader();
         self.hosts[leader].clock_lag_us -= by.as_micros() as i64;
-        self.hosts[leader].core.iter_mut().for_each(|core| core.clock_was_set_forward(by));
+        self.hosts[leader].core.iter_mut().for_each(|core| core.handle_clock_step(by));
     }
 
     /// Tells a cell's server to take no more commits, and to report and seal the rest.
@@ -223,7 +225,7 @@ impl<T> World<T> {
         match due {
             AtServer::Wake => _ = self.hosts[cell].wake_at.take_if(|at| *at <= now),
             AtServer::Direct(tag, request) => self.admit(&mut core, responder(None, tag), *request),
-            AtServer::Job(run, job) => core.job_done(run, job.run(super::direct::Instant)),
+            AtServer::Job(run, job) => core.handle_job_result(run, job.run(super::direct::Instant)),
             AtServer::Synced => self.finish_sync(&mut core),
             AtServer::Cell(message) => self.at_cell(cell, &mut core, *message),
             AtServer::Uplink(agent, connection, ToServer::Hello) => {
@@ -249,9 +251,9 @@ impl<T> World<T> {
             self.disk.write(&batch);
         }
         if host.failure.is_some() {
-            core.store_failed("the disk has failed".into());
+            core.handle_store_failure("the disk has failed".into());
         } else {
-            core.stored(now.shifted(-host.clock_lag_us), batch);
+            core.handle_stored(now.shifted(-host.clock_lag_us), batch);
         }
     }
 
@@ -270,24 +272,13 @@ impl<T> World<T> {
         responder: Responder,
         request: Request,
     ) {
-        let clock = self.clock_of(cell);
-        let reply = match request {
-            Request::Commit(commit) => return core.commit(clock, responder, commit),
-            Request::Lock(lock) => return core.lock(clock, responder, lock),
-            Request::Release(holder) => {
-                core.release(holder);
-                Reply::Done
-            }
-            Request::Pull(range) => core.pull(clock, &range),
-            Request::Offline(ask) => return Self::ask_offline(core, responder, ask),
-            Request::Sync => return core.sync(responder),
-            Request::Repair { after, through } => {
-                core.repair(clock, after, through);
-                Reply::Done
-            }
-            other => unreachable!("an agent's core never asks {other:?}"),
-        };
-        self.answer(cell, responder, reply);
+        let (name, write) = (TICKET.into(), vec![String::new()]);
+        let ticket = TicketInfo { name, admin: false, write, lease: true };
+        if let Some((responder, reply)) =
+            core.handle_request(self.clock_of(cell), responder, &ticket, request)
+        {
+            self.answer(cell, responder, reply);
+        }
     }
 
     pub(super) fn answer(&mut self, cell: usize, responder: Responder, body: Reply) {
@@ -304,18 +295,20 @@ impl<T> World<T> {
 
     fn drain(&mut self, cell: usize, core: &mut Core<Responder>) {
         let (now, clock, server) = (self.now(), self.clock_of(cell), self.server_of(cell));
-        if let Some(batch) = core.poll_batch(clock) {
-            self.hosts[cell].unsynced = Some(batch);
-            let synced_at = now + duration_in(&mut self.rng, self.setup.sync_time.clone());
-            self.queue.push(
-                synced_at,
-                match self.shared {
+        match core.poll_store_request(clock) {
+            Some(StoreRequest::Write(batch)) => {
+                self.hosts[cell].unsynced = Some(batch);
+                let synced_at = now + duration_in(&mut self.rng, self.setup.sync_time.clone());
+                let due = match self.shared {
                     Some(_) => Due::Store(server, None),
                     None => Due::Server(server, AtServer::Synced),
-                },
-            );
-        } else if let Some(log_read) = core.poll_log_read(clock) {
-            self.queue.push(self.after_backbone(), Due::Store(server, Some(log_read)));
+                };
+                self.queue.push(synced_at, due);
+            }
+            Some(StoreRequest::ReadLog(read)) => {
+                self.queue.push(self.after_backbone(), Due::Store(server, Some(read)))
+            }
+            None => {}
         }
         self.start_jobs(server, core);
         while let Some(transmit) = core.poll_transmit(clock) {

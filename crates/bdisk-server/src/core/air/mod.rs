@@ -7,17 +7,14 @@ mod load;
 mod pacer;
 mod repeats;
 mod reporter;
-mod table;
 
 use std::time::Duration;
 
 use bdisk_schedule::{Reports, Schedule};
-use bdisk_steps::{Changes, Rows, SCAN_ROWS, overlay};
 use bdisk_txn::Protocol;
 use bdisk_wire::air::{Message, Page, Stamp};
 use bdisk_wire::block::{Lane, MAX_SHARDS, Packer, Run, Shape, Signer};
-use bdisk_wire::uplink::Point;
-use bdisk_wire::{Blob, CommitId, KeyRange, Position, Span, Time, Timestamp};
+use bdisk_wire::{CommitId, KeyRange, Position, Time, Timestamp};
 
 use self::carousel::Carousel;
 use self::deferred::DeferredValues;
@@ -27,9 +24,9 @@ use self::load::ValuePolicy;
 use self::pacer::Pacer;
 use self::repeats::Repeats;
 use self::reporter::{Before, Reported, Reporter};
-use super::Transmit;
+use super::database::Database;
 use crate::Status;
-use crate::store::{Accepted, Stored};
+use crate::store::Accepted;
 
 /// How long a block may take to air. A longer one repairs better, but its pages are older when they leave.
 const BLOCK_TIME: Duration = Duration::from_millis(100);
@@ -40,6 +37,17 @@ const MIN_BACKLOG_BYTES: usize = 16 << 10;
 /// How much of the air one commit should put ahead of later reports.
 const COMMIT_TIME: Duration = Duration::from_millis(250);
 const HEARTBEATS_PER_NOTICE: u32 = 10;
+
+/// Datagrams that are due.
+#[derive(Clone, Copy, Debug)]
+pub struct Transmit<'a> {
+    /// Which lane they belong to, and so which group they go to.
+    pub lane: Lane,
+    /// The datagrams, back to back.
+    pub datagrams: &'a [u8],
+    /// The length of each.
+    pub datagram_len: usize,
+}
 
 pub(super) struct Broadcaster {
     schedule: Schedule,
@@ -65,19 +73,23 @@ impl Broadcaster {
         run: &Run,
         protocol: Protocol,
         schedule: Schedule,
-        last: Point,
-        rows: Vec<(Blob, Stored)>,
+        database: &Database,
     ) -> Self {
         let signer = Signer::new(run);
         let shard_bytes = signer.shard_bytes(shape(&schedule));
         Self {
             signer,
             key: None,
-            reporter: Reporter::new(now, last, run.lineage.clone(), protocol.orders_by_timestamp()),
+            reporter: Reporter::new(
+                now,
+                database.durable(),
+                run.lineage.clone(),
+                protocol.orders_by_timestamp(),
+            ),
             deferred: DeferredValues::new(shard_bytes),
             long_report: None,
             repeats: Repeats::new(&schedule.repeats),
-            carousel: Carousel::new(now, &schedule, rows, last.timestamp),
+            carousel: Carousel::new(now, &schedule, database),
             pacer: Pacer::new(now, schedule.rate_bps),
             lanes: Lane::ALL.map(|_| LaneQueue::new(shard_bytes)),
             next_notice: now,
@@ -120,9 +132,9 @@ impl Broadcaster {
         &self.schedule
     }
 
-    pub(super) fn reschedule(&mut self, now: Time, schedule: Schedule) {
+    pub(super) fn reschedule(&mut self, now: Time, schedule: Schedule, database: &Database) {
         self.repeats.set_ages(&schedule.repeats);
-        self.carousel.reschedule(now, &schedule);
+        self.carousel.reschedule(now, &schedule, database);
         self.pacer = Pacer::new(now, schedule.rate_bps);
         self.next_notice = now;
         self.schedule = schedule;
@@ -136,40 +148,41 @@ impl Broadcaster {
     }
 
     /// How much may be queued for reports before writers wait.
-    fn backlog_bytes(&self) -> usize {
+    fn backlog_bytes(&self, database: &Database) -> usize {
         let between_reports = match self.schedule.reports {
             Reports::Immediate => 0,
             Reports::Every(period) => self.pacer.bytes_in(period) / 2,
-            Reports::Cycle => self.carousel.cycle_bytes(),
+            Reports::Cycle => database.rows().bytes() as usize,
         };
         self.pacer.bytes_in(BACKLOG_TIME).max(MIN_BACKLOG_BYTES) + between_reports
     }
 
-    fn value_policy(&self) -> ValuePolicy {
+    fn value_policy(&self, database: &Database) -> ValuePolicy {
         ValuePolicy {
             invalidate_only: self.schedule.invalidate_only,
-            commit_bytes: self.pacer.bytes_in(COMMIT_TIME).max(self.backlog_bytes()),
+            commit_bytes: self.pacer.bytes_in(COMMIT_TIME).max(self.backlog_bytes(database)),
         }
     }
 
     /// How many more commits the air can take.
-    pub(super) fn capacity(&self) -> Capacity {
+    pub(super) fn capacity(&self, database: &Database) -> Capacity {
         let queued = self.lanes[Lane::Reports as usize].packer.bytes();
         Capacity {
             load: self.reporter.load(),
             air_bytes: match self.long_report {
                 Some(_) => 0,
-                None => self.backlog_bytes().saturating_sub(queued),
+                None => self.backlog_bytes(database).saturating_sub(queued),
             },
             deferred_bytes: self.deferred.bytes_by_class(),
-            policy: self.value_policy(),
+            policy: self.value_policy(database),
         }
     }
 
-    /// Takes commits that are durable.
-    pub(super) fn publish(&mut self, now: Time, commits: Vec<Accepted>) {
+    /// Adds durable commits to the database. Their report follows when it is due.
+    pub(super) fn publish(&mut self, now: Time, database: &mut Database, commits: Vec<Accepted>) {
         if !commits.is_empty() {
-            self.reporter.add(now, commits, self.value_policy());
+            self.reporter.add(now, &commits, self.value_policy(database));
+            database.append(commits);
         }
     }
 
@@ -177,15 +190,20 @@ impl Broadcaster {
     ///
     /// If the last takes long to air, it must stay [unacknowledged](Self::unacknowledged_after) until it has left.
     /// Heartbeats then go on in between, and no agent grows old while it waits for the report.
-    pub(super) fn publish_unacknowledged(&mut self, now: Time, mut commits: Vec<Accepted>) {
-        let long = commits.pop_if(|commit| self.value_policy().is_long(commit));
-        self.publish(now, commits);
+    pub(super) fn publish_unacknowledged(
+        &mut self,
+        now: Time,
+        database: &mut Database,
+        mut commits: Vec<Accepted>,
+    ) {
+        let long = commits.pop_if(|commit| self.value_policy(database).is_long(commit));
+        self.publish(now, database, commits);
         let Some(long) = long else { return };
-        self.report(now);
+        self.report(now, database);
         let before =
             self.reporter.before(now, self.repeats.kept_after(), long.receipt.point.timestamp);
-        self.publish(now, vec![long]);
-        self.report(now);
+        self.publish(now, database, vec![long]);
+        self.report(now, database);
         self.long_report = Some((before, self.lanes[Lane::Reports as usize].shards_queued()));
     }
 
@@ -199,25 +217,13 @@ impl Broadcaster {
     }
 
     /// Takes the committer's promise that whatever it has not published yet is dated above `seal`.
-    pub(super) fn seal(&mut self, seal: Timestamp) {
+    pub(super) fn offer_seal(&mut self, seal: Timestamp) {
         self.reporter.offer_seal(seal);
     }
 
-    pub(super) fn pull(&mut self, now: Time, range: &KeyRange) -> Page {
+    pub(super) fn pull(&mut self, now: Time, database: &Database, range: &KeyRange) -> Page {
         let stamp = self.stamp(now);
-        self.carousel.pull(now, &self.schedule, stamp, range)
-    }
-
-    /// What a span holds after every durable commit, reported or not. It stops short past [`SCAN_ROWS`].
-    pub(super) fn read(&self, span: &Span) -> Rows {
-        let mut changes = Changes::new();
-        for Accepted { writes, .. } in self.reporter.unreported() {
-            let first = writes.partition_point(|write| write.key < *span.bytes());
-            let writes = writes[first..].iter().take_while(|write| span.contains(&write.key));
-            changes.extend(writes.map(|write| (write.key.clone(), write.value.clone())));
-        }
-        let rows = self.carousel.rows(&span.range()).take(SCAN_ROWS + 1 + changes.len());
-        overlay(rows.map(|(key, row)| (key.clone(), row.value.clone())).collect(), &changes, span)
+        self.carousel.pull(now, &self.schedule, database, stamp, range)
     }
 
     pub(super) fn repair(&mut self, now: Time, after: Position, through: Position) {
@@ -228,13 +234,17 @@ impl Broadcaster {
         self.reporter.stamp(now, self.repeats.kept_after())
     }
 
-    pub(super) fn poll_transmit(&mut self, now: Time) -> Option<Transmit<'_>> {
-        self.queue_reports(now);
+    pub(super) fn poll_transmit(
+        &mut self,
+        now: Time,
+        database: &mut Database,
+    ) -> Option<Transmit<'_>> {
+        self.queue_reports(now, database);
         let reports = !self.lanes[Lane::Reports as usize].is_idle() || !self.deferred.is_empty();
         let repeats = !self.lanes[Lane::Repeats as usize].is_idle() || self.repeats.is_due(now);
         let lane = self.pacer.turn(now, [reports, repeats, true])?;
         if !self.lanes[lane as usize].is_airing() {
-            self.start_block(now, lane)?;
+            self.start_block(now, database, lane)?;
         }
         let queue = &mut self.lanes[lane as usize];
         let sent = queue.advance(self.pacer.quantum_bytes());
@@ -252,10 +262,10 @@ impl Broadcaster {
         self.pacer.ready_at()
     }
 
-    fn queue_reports(&mut self, now: Time) {
+    fn queue_reports(&mut self, now: Time, database: &mut Database) {
         self.repeats.expire(now);
         if self.closed || self.reporter.is_due(now, self.schedule.reports) {
-            self.report(now);
+            self.report(now, database);
         }
         let queue = &mut self.lanes[Lane::Reports as usize];
         if queue.packer.shards() > 0 || queue.is_airing() && self.deferred.is_empty() {
@@ -267,16 +277,18 @@ impl Broadcaster {
         }
         if now >= self.next_notice {
             self.next_notice = now + interval * HEARTBEATS_PER_NOTICE;
-            let notice = Message::Notice(self.carousel.notice(&self.schedule));
+            let notice = Message::Notice(self.carousel.notice(&self.schedule, database));
             queue.push(&notice.encode(), self.reporter.position());
         }
     }
 
-    /// Moves the carousel to the newest durable state, and queues the reports that lead there.
-    fn report(&mut self, now: Time) {
-        let (kept_after, policy) = (self.repeats.kept_after(), self.value_policy());
-        let reports =
-            self.reporter.report(now, &self.schedule, &mut self.carousel, kept_after, policy);
+    /// Queues the reports of the unreported commits. Pages show those commits from then on.
+    fn report(&mut self, now: Time, database: &mut Database) {
+        let (kept_after, policy) = (self.repeats.kept_after(), self.value_policy(database));
+        for commit in database.unreported() {
+            self.carousel.update(now, &self.schedule, commit);
+        }
+        let reports = self.reporter.report(now, database, kept_after, policy);
         let queue = &mut self.lanes[Lane::Reports as usize];
         for Reported { report, large, deferred } in reports {
             let (previous, position) = (report.previous(), report.stamp.position);
@@ -292,7 +304,7 @@ impl Broadcaster {
         }
     }
 
-    fn start_block(&mut self, now: Time, lane: Lane) -> Option<()> {
+    fn start_block(&mut self, now: Time, database: &mut Database, lane: Lane) -> Option<()> {
         let shape = shape(&self.schedule);
         let datagrams = self.pacer.bytes_in(BLOCK_TIME) / shape.datagram_bytes;
         let shards = shape.data_shards(datagrams.clamp(MIN_BLOCK_DATAGRAMS, MAX_SHARDS));
@@ -300,7 +312,7 @@ impl Broadcaster {
         match lane {
             Lane::Reports => extra = self.between_reports(now, shards),
             Lane::Repeats => self.repeats.fill(now, &mut self.lanes[lane as usize], shards),
-            Lane::Pages => self.fill_pages(now, shards),
+            Lane::Pages => self.fill_pages(now, database, shards),
         }
         self.lanes[lane as usize].sign(now, lane, shards, extra, shape, &mut self.signer)
     }
@@ -321,13 +333,13 @@ impl Broadcaster {
         extra
     }
 
-    fn fill_pages(&mut self, now: Time, shards: usize) {
+    fn fill_pages(&mut self, now: Time, database: &mut Database, shards: usize) {
         while self.lanes[Lane::Pages as usize].packer.shards() < shards {
             let stamp = self.stamp(now);
             let queue = &mut self.lanes[Lane::Pages as usize];
-            let cycle_ended = self.carousel.turn(now, &self.schedule, stamp, queue);
+            let cycle_ended = self.carousel.turn(now, &self.schedule, database, stamp, queue);
             if cycle_ended && self.schedule.reports == Reports::Cycle {
-                self.report(now);
+                self.report(now, database);
             }
         }
     }
@@ -340,9 +352,10 @@ impl Broadcaster {
         self.reporter.is_drained() && self.lanes[Lane::Reports as usize].is_idle()
     }
 
-    pub(super) fn describe(&self, status: &mut Status) {
+    pub(super) fn describe(&self, database: &Database, status: &mut Status) {
         self.reporter.describe(status);
-        self.carousel.describe(&self.schedule, status);
+        (status.keys, status.data_bytes) = (database.rows().len(), database.rows().bytes());
+        status.program = self.carousel.notice(&self.schedule, database);
         let [reports, repeats, pages] = &self.lanes;
         status.report_bytes = reports.sent_bytes;
         status.repeat_bytes = repeats.sent_bytes;

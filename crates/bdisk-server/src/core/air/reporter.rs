@@ -3,14 +3,14 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use bdisk_schedule::{Reports, Schedule};
+use bdisk_schedule::Reports;
 use bdisk_wire::air::{Committed, Content, Report, Stamp, Value, Written};
 use bdisk_wire::uplink::{Point, Write};
 use bdisk_wire::{CommitId, Lineage, Position, Time, Timestamp};
 
-use super::carousel::Carousel;
 use super::load::{Load, ValuePolicy, is_worth_deferring};
 use crate::Status;
+use crate::core::database::Database;
 use crate::store::Accepted;
 
 /// A larger value follows its report, so that an agent that loses it is held up for that key alone.
@@ -47,9 +47,8 @@ impl Before {
     }
 }
 
-/// Commits that are durable and not yet reported.
+/// What the reporter knows of the database's unreported commits.
 struct Pending {
-    commits: Vec<Accepted>,
     /// When the first was acknowledged. The air is not current past this.
     since: Time,
     lowest: Timestamp,
@@ -124,22 +123,20 @@ impl Reporter {
         self.pending.as_ref().map(|pending| pending.load).unwrap_or_default()
     }
 
-    pub(super) fn add(&mut self, now: Time, commits: Vec<Accepted>, policy: ValuePolicy) {
+    pub(super) fn add(&mut self, now: Time, commits: &[Accepted], policy: ValuePolicy) {
         let pending = self.pending.get_or_insert_with(|| Pending {
-            commits: Vec::new(),
             since: now.min(self.current_as_of),
             lowest: Timestamp::MAX,
             load: Load::default(),
         });
         for commit in commits {
+            assert!(
+                commit.receipt.point.timestamp > self.stamped_seal,
+                "no commit is dated at or before a seal"
+            );
             pending.lowest = pending.lowest.min(commit.receipt.point.timestamp);
-            pending.load.add(&commit, policy);
-            pending.commits.push(commit);
+            pending.load.add(commit, policy);
         }
-    }
-
-    pub(super) fn unreported(&self) -> &[Accepted] {
-        self.pending.as_ref().map_or(&[], |pending| &pending.commits)
     }
 
     pub(super) fn reject(&mut self, ids: Vec<CommitId>) {
@@ -162,9 +159,10 @@ impl Reporter {
         (self.offered_seal <= limit || self.seals_anywhere).then(|| self.offered_seal.min(limit))
     }
 
-    /// The state that the carousel holds.
+    /// The state that the reports so far lead to, which is also that of the pages.
     pub(super) fn stamp(&mut self, now: Time, kept_after: Option<Position>) -> Stamp {
         let seal = self.seal();
+        assert!(seal >= self.stamped_seal, "the seal never goes back");
         self.stamped_seal = seal;
         while self.unsealed.front().is_some_and(|&(newest, _)| newest <= seal) {
             self.unsealed.pop_front();
@@ -189,12 +187,11 @@ impl Reporter {
         }
     }
 
-    /// Applies the pending commits to the carousel. Returns their reports.
+    /// Applies the unreported commits to the database's rows, and returns their reports.
     pub(super) fn report(
         &mut self,
         now: Time,
-        schedule: &Schedule,
-        carousel: &mut Carousel,
+        database: &mut Database,
         kept_after: Option<Position>,
         policy: ValuePolicy,
     ) -> Vec<Reported> {
@@ -203,7 +200,8 @@ impl Reporter {
         }
         // Until the last of these reports, only what held before them can be promised.
         let before = self.stamp(now, kept_after);
-        let mut commits = self.pending.take().into_iter().flat_map(|p| p.commits).peekable();
+        self.pending = None;
+        let mut commits = database.take_unreported().into_iter().peekable();
         let mut reports = Vec::new();
         while commits.peek().is_some() {
             let lineage = self.lineage_if_due(now);
@@ -219,7 +217,7 @@ impl Reporter {
             {
                 load.add(&commit, policy);
                 self.reported.raise(commit.receipt.point);
-                reported.add(now, schedule, carousel, commit, policy);
+                reported.add(database, commit, policy);
             }
             let position = self.reported.position;
             reported.report.stamp = if commits.peek().is_some() {
@@ -308,19 +306,12 @@ impl Reporter {
 }
 
 impl Reported {
-    /// Writes a commit to the carousel, and adds it to the report.
-    fn add(
-        &mut self,
-        now: Time,
-        schedule: &Schedule,
-        carousel: &mut Carousel,
-        commit: Accepted,
-        policy: ValuePolicy,
-    ) {
+    /// Writes a commit to the rows, and adds it to the report.
+    fn add(&mut self, database: &mut Database, commit: Accepted, policy: ValuePolicy) {
         let (version, defers) = (commit.receipt.point.timestamp, policy.defers(&commit.writes));
         let mut deferred = Vec::new();
         let writes = commit.writes.into_iter().map(|Write { key, value }| {
-            let previous = carousel.write(now, schedule, &key, version, value.as_ref());
+            let previous = database.write(&key, version, value.as_ref());
             let send_apart = |values: &mut Vec<Value>, value| {
                 values.push(Value { key: key.clone(), version, value });
                 Content::Elsewhere

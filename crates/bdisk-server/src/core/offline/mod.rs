@@ -119,7 +119,7 @@ impl<T> OfflineCoordinator<T> {
     }
 
     /// The driver has checked its [sizes](Ask::check_limits).
-    pub(super) fn ask(&mut self, responder: T, ticket: TicketInfo, ask: Ask) {
+    pub(super) fn handle_request(&mut self, responder: T, ticket: TicketInfo, ask: Ask) {
         let refusal = match &self.failure {
             Some(cause) => RefusalKind::Failed.because(cause),
             None if self.inbox.len() + self.work.len() >= REQUESTS => {
@@ -130,7 +130,7 @@ impl<T> OfflineCoordinator<T> {
         self.replies.push_back((responder, refusal.into()));
     }
 
-    pub(super) fn done(&mut self, done: JobResult) {
+    pub(super) fn handle_job_result(&mut self, done: JobResult) {
         if self.failure.is_none() {
             self.inbox.push_back(Event::JobResult(done));
         }
@@ -226,11 +226,6 @@ impl<T> OfflineCoordinator<T> {
         self.replies
             .extend(responders.map(|responder| (responder, Reply::Uncertain(cause.into()))));
         self.failure = Some(cause.into());
-    }
-
-    /// Passes on an answer that is not the offline coordinator's own.
-    pub(super) fn relay(&mut self, responder: T, reply: Reply) {
-        self.replies.push_back((responder, reply));
     }
 
     pub(super) fn poll_reply(&mut self) -> Option<(T, Reply)> {

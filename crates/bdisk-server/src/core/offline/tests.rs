@@ -58,7 +58,7 @@ impl Bench {
             }
             self.offline.stored();
             match self.offline.poll_job() {
-                Some(job) => self.offline.done(job.run(Nothing)),
+                Some(job) => self.offline.handle_job_result(job.run(Nothing)),
                 None if is_idle => break,
                 None => {}
             }
@@ -78,7 +78,11 @@ impl Bench {
     fn ask(&mut self, name: &str, mut submission: Submission) {
         submission.mark.ticket = Some(name.into());
         let number = submission.id.0[0];
-        self.offline.ask(number, ticket(name), Ask::Submit { submission, patience_us: u64::MAX });
+        self.offline.handle_request(
+            number,
+            ticket(name),
+            Ask::Submit { submission, patience_us: u64::MAX },
+        );
     }
 
     fn submit(&mut self, name: &str, submission: Submission) -> Vec<(u8, Reply)> {
@@ -243,7 +247,7 @@ fn a_ticket_crowds_out_only_its_own_answers_and_open_work() {
         assert_eq!(gist(bench.submit("ann", writing(102, "a"))), ["102 committed"]);
         // What bob sent first must not be applied again for another ticket.
         let resent = Ask::Submit { submission: writing(0, "b"), patience_us: 0 };
-        bench.offline.ask(0, ticket("ann"), resent);
+        bench.offline.handle_request(0, ticket("ann"), resent);
         assert_eq!(gist(bench.work()), ["0 forgotten"]);
     }
 }
@@ -257,7 +261,7 @@ fn a_free_slot_goes_to_a_holder_and_then_to_the_ticket_served_least_recently() {
     bench.ask("dan", writing(1, "a"));
     let mut order = Vec::new();
     while let Some(job) = running.pop() {
-        bench.offline.done(job.run(Nothing));
+        bench.offline.handle_job_result(job.run(Nothing));
         order.extend(bench.start().iter().map(|job| job.id.0[0]));
     }
     assert_eq!(order, [1, 2, 14, 15]);
@@ -274,7 +278,7 @@ fn a_commit_keeps_its_leases_while_it_waits_for_a_slot() {
         bench.now = bench.now + SECOND;
     }
     assert!(bench.offline.bars_write(b"a"));
-    running.into_iter().for_each(|job| bench.offline.done(job.run(Nothing)));
+    running.into_iter().for_each(|job| bench.offline.handle_job_result(job.run(Nothing)));
     assert!(gist(bench.work()).contains(&"1 committed".into()));
     assert_eq!(bench.leases(), []);
 }
@@ -291,7 +295,7 @@ fn a_blocked_commit_keeps_no_values() {
 
     bench.offline.ledger.release(CommitId([1; 12]));
     let job = bench.start().remove(0);
-    bench.offline.done(job.run(Nothing));
+    bench.offline.handle_job_result(job.run(Nothing));
     assert_eq!(bench.offline.turn(bench.now)[0].writes[0].value, Some("large".into()));
 }
 
@@ -301,11 +305,11 @@ fn work_that_is_under_way_ends_with_its_ticket() {
     bench.ask("bob", writing(1, "a"));
     bench.ask("bob", writing(2, "b"));
     let mut jobs = bench.start();
-    bench.offline.done(jobs.remove(0).run(Nothing));
+    bench.offline.handle_job_result(jobs.remove(0).run(Nothing));
     let committing = bench.offline.turn(bench.now)[0].id;
 
     bench.offline.revoke_ticket("bob".into());
-    bench.offline.done(jobs.remove(0).run(Nothing));
+    bench.offline.handle_job_result(jobs.remove(0).run(Nothing));
     assert_eq!(gist(bench.work()), ["2 denied"]);
     bench.offline.answered(committing, Reply::Rejected(bdisk_wire::uplink::Conflict::Order));
     assert_eq!(gist(bench.work()), ["1 denied"]);

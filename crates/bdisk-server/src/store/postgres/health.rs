@@ -1,20 +1,16 @@
 //! Finding out why the store takes no commits, and saying so.
 
-use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio_postgres::Client;
 use tokio_postgres::error::SqlState;
 
+use super::Result;
 use super::StoreUrl;
-use super::session::{self, Result};
 
 pub(super) const NO_STANDBY: &str = "no synchronous standby answers PostgreSQL, so commits wait; \
     start one, or change synchronous_standby_names";
-/// How long a connection may take to tell why another stalls.
-const DIAGNOSIS_TIME: Duration = Duration::from_secs(3);
 
 /// Without `pg_monitor`, a role sees that standbys are connected but not their state. It does see its own waits.
 const LACKS_STANDBY: &str = "
@@ -86,7 +82,7 @@ impl Backend {
     }
 
     /// Whether it still runs, in the PostgreSQL that `client` has reached.
-    async fn is_beside(&self, client: &Client) -> Result<bool> {
+    pub(super) async fn is_beside(&self, client: &Client) -> Result<bool> {
         let query = "select pg_postmaster_start_time() = $2 and exists (select from pg_stat_get_activity($1))";
         client.query_one_scalar(query, &[&self.id, &self.server_started]).await
     }
@@ -105,22 +101,4 @@ pub(super) async fn lacks_standby(client: &Client) -> Result<bool> {
 
 pub(super) async fn setting(client: &Client, name: &str) -> Result<String> {
     client.query_one_scalar("select current_setting($1)", &[&name]).await
-}
-
-/// Asks on a new connection why `stalled` does not answer. `None` means that it is merely busy, and an error that
-/// waiting is of no use.
-pub(super) async fn diagnose(url: &StoreUrl, stalled: &Backend) -> io::Result<Option<String>> {
-    let client = match url.connect(DIAGNOSIS_TIME).await {
-        Ok(link) => session::drive(link, Arc::default()),
-        Err(cause) => return Ok(Some(cause.to_string())),
-    };
-    let ask =
-        async { Result::Ok((stalled.is_beside(&client).await?, lacks_standby(&client).await?)) };
-    match tokio::time::timeout(DIAGNOSIS_TIME, ask).await {
-        Ok(Ok((false, _))) => {
-            Err(io::Error::other("PostgreSQL has failed over, or ended the session"))
-        }
-        Ok(Ok((true, true))) => Ok(Some(NO_STANDBY.into())),
-        _ => Ok(None),
-    }
 }

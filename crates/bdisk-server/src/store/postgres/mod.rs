@@ -4,7 +4,6 @@
 //! begins a term, and each of its writes takes effect only while the term is still its own.
 
 mod health;
-mod leading;
 mod libpq;
 mod loss;
 mod member;
@@ -30,7 +29,9 @@ pub(crate) use self::loss::{Aired, Audit, Lost, database_id};
 pub(crate) use self::member::{Member, Membership};
 pub(crate) use self::roster::change_keyring;
 pub(crate) use self::schema::create;
-pub(crate) use self::snapshot::snapshot;
+pub(crate) use self::snapshot::{rows, snapshot};
+
+type Result<T> = std::result::Result<T, tokio_postgres::Error>;
 
 /// Advisory locks are numbers that all users of a database share.
 const LEADER_LOCK: i64 = i64::from_be_bytes(*b"bdisk:ld");

@@ -19,7 +19,7 @@ const VERSION: i32 = 1;
 /// Makes the database in one transaction, unless there is one. Returns whether it did.
 pub(crate) fn create(
     url: &StoreUrl,
-    keyring: &str,
+    keyring: impl FnOnce() -> io::Result<String>,
     epoch: u64,
     last: Point,
     rows: impl Iterator<Item = io::Result<(Blob, Stored)>>,
@@ -34,6 +34,7 @@ pub(crate) fn create(
     if exists(&session)? {
         return Ok(false);
     }
+    let keyring = keyring()?;
     let copy = session.wait(async {
         client.batch_execute(concat!("begin;", include_str!("schema.sql"))).await?;
         client.execute("insert into bdisk.format values ($1)", &[&VERSION]).await?;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
+use bdisk_wire::Position;
 use futures_util::StreamExt;
 use tokio::runtime::Runtime;
 use tokio::sync::{Notify, watch};
@@ -13,7 +14,7 @@ use tokio_postgres::{AsyncMessage, Client};
 
 use super::health::{self, Alarm, Backend};
 use super::libpq::{Link, plain};
-use super::{StoreUrl, pooler, standby};
+use super::{Result, StoreUrl, pooler, standby};
 
 /// `idle_session_timeout` came with it.
 const OLDEST_POSTGRESQL: i32 = 14;
@@ -23,6 +24,8 @@ pub(super) const LONG_PATIENCE: Duration = Duration::from_secs(60);
 const QUERY_TIME: Duration = Duration::from_secs(30);
 /// How long a query may take before another connection asks why, and how often that is asked again.
 const STALL_TIME: Duration = Duration::from_secs(1);
+/// How long that other connection may take to tell.
+const DIAGNOSIS_TIME: Duration = Duration::from_secs(3);
 
 /// A paused process keeps its connection, and so its locks and its snapshot. The settings of TCP cover a peer that
 /// vanishes in the middle of a query.
@@ -106,6 +109,25 @@ impl Session {
         answer.map_err(|_| self.alarm.cause().map_or_else(late, io::Error::other))?
     }
 
+    /// Returns once the synchronous standbys, if there are any, have all that any session has seen so far.
+    pub(super) fn await_standbys(&self) -> io::Result<()> {
+        self.ask(self.client.batch_execute(standby::EMPTY_COMMIT))
+    }
+
+    /// Returns once they have a position that this session has seen.
+    pub(super) fn await_replication(&self, Position(position): Position) -> io::Result<()> {
+        let mut replicated = self.heard.replicated.subscribe();
+        let is_announced = self.runtime.block_on(async {
+            let notice = replicated.wait_for(|&known| known >= Some(position));
+            timeout(standby::NOTICE_TIME, notice).await.is_ok()
+        });
+        if !is_announced {
+            self.await_standbys()?;
+            self.heard.learn_of_replication(Some(position));
+        }
+        Ok(())
+    }
+
     async fn answer<T>(&self, query: impl Future<Output = Result<T>>) -> io::Result<T> {
         let answer = tokio::select! {
             biased;
@@ -123,7 +145,7 @@ impl Session {
     async fn watch_stall(&self) -> io::Error {
         loop {
             sleep(STALL_TIME).await;
-            let diagnose = Box::pin(health::diagnose(&self.url, &self.backend));
+            let diagnose = Box::pin(diagnose(&self.url, &self.backend));
             match diagnose.await {
                 Ok(Some(cause)) => self.alarm.raise(&cause),
                 Ok(None) => {}
@@ -133,7 +155,24 @@ impl Session {
     }
 }
 
-pub(super) type Result<T> = std::result::Result<T, tokio_postgres::Error>;
+/// Asks on a new connection why `stalled` does not answer. `None` means that it is merely busy, and an error that
+/// waiting is of no use.
+async fn diagnose(url: &StoreUrl, stalled: &Backend) -> io::Result<Option<String>> {
+    let client = match url.connect(DIAGNOSIS_TIME).await {
+        Ok(link) => drive(link, Arc::default()),
+        Err(cause) => return Ok(Some(cause.to_string())),
+    };
+    let ask = async {
+        Result::Ok((stalled.is_beside(&client).await?, health::lacks_standby(&client).await?))
+    };
+    match timeout(DIAGNOSIS_TIME, ask).await {
+        Ok(Ok((false, _))) => {
+            Err(io::Error::other("PostgreSQL has failed over, or ended the session"))
+        }
+        Ok(Ok((true, true))) => Ok(Some(health::NO_STANDBY.into())),
+        _ => Ok(None),
+    }
+}
 
 fn late() -> io::Error {
     io::Error::new(io::ErrorKind::TimedOut, "PostgreSQL did not answer in time")

@@ -40,3 +40,8 @@ pub(crate) fn snapshot(url: &StoreUrl) -> io::Result<Snapshot> {
         rows: Box::new(rows.fuse()),
     })
 }
+
+/// Only the rows, and the point that they are at.
+pub(crate) fn rows(url: &StoreUrl) -> io::Result<(Point, RowStream)> {
+    snapshot(url).map(|snapshot| (snapshot.last, snapshot.rows))
+}

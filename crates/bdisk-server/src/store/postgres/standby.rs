@@ -4,47 +4,22 @@
 //! cancelled, its process is ended or PostgreSQL restarts, every reader sees a commit that no standby has. So a writer
 //! takes the warning for a failure, and a reader waits for the writer's word or for a commit of its own.
 
-use std::io;
 use std::time::Duration;
 
-use bdisk_wire::Position;
 use tokio_postgres::error::DbError;
-
-use super::session::Session;
 
 /// On this channel the leader names each position that the standbys have confirmed.
 pub(super) const CHANNEL: &str = "bdisk_replicated";
 pub(super) const CANCELLED: &str = "PostgreSQL's wait for its synchronous standby was cancelled, so a failover could lose the write";
 /// How long a follower waits for the leader's word, which saves PostgreSQL a commit for each follower and batch.
-const NOTICE_TIME: Duration = Duration::from_millis(20);
+pub(super) const NOTICE_TIME: Duration = Duration::from_millis(20);
 
 /// A commit waits for the standbys only if it has written to the WAL. This writes there and nowhere else.
-const EMPTY_COMMIT: &str = "
+pub(super) const EMPTY_COMMIT: &str = "
     select pg_logical_emit_message(true, 'bdisk', ''::text)
     where current_setting('synchronous_standby_names') <> ''";
 
 /// The text of the warning is translated, and its code is that of any warning.
 pub(super) fn ends_wait(notice: &DbError) -> bool {
     notice.routine() == Some("SyncRepWaitForLSN")
-}
-
-impl Session {
-    /// Returns once the synchronous standbys, if there are any, have all that any session has seen so far.
-    pub(super) fn await_standbys(&self) -> io::Result<()> {
-        self.ask(self.client.batch_execute(EMPTY_COMMIT))
-    }
-
-    /// Returns once they have a position that this session has seen.
-    pub(super) fn await_replication(&self, Position(position): Position) -> io::Result<()> {
-        let mut replicated = self.heard.replicated.subscribe();
-        let is_announced = self.runtime.block_on(async {
-            let notice = replicated.wait_for(|&known| known >= Some(position));
-            tokio::time::timeout(NOTICE_TIME, notice).await.is_ok()
-        });
-        if !is_announced {
-            self.await_standbys()?;
-            self.heard.learn_of_replication(Some(position));
-        }
-        Ok(())
-    }
 }

@@ -50,7 +50,9 @@ impl Home for Database {
         Self(url.parse().unwrap()).execute(&format!("create database {name}"));
         let database = Self(format!("{url}&dbname={name}").parse().unwrap());
         let keyring = Keyring::generate().unwrap().to_toml();
-        assert!(create(&database.0, &keyring, epoch, last, rows.into_iter().map(Ok)).unwrap());
+        assert!(
+            create(&database.0, || Ok(keyring), epoch, last, rows.into_iter().map(Ok)).unwrap()
+        );
         database
     }
 
@@ -160,7 +162,8 @@ fn cells_need_groups_of_their_own_and_one_protocol() {
 #[ignore = "needs PostgreSQL"]
 fn a_newer_schema_is_refused_and_an_existing_one_never_replaced() {
     let database = Database::create(1, START, Vec::new());
-    let again = || create(&database.0, "", 2, Point::default(), std::iter::empty());
+    let again =
+        || create(&database.0, || Ok(String::new()), 2, Point::default(), std::iter::empty());
     assert!(!again().unwrap());
     assert_eq!(snapshot(&database.0).unwrap().last, START);
     database.execute("update bdisk.format set version = 2");

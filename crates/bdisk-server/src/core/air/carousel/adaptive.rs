@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use bdisk_schedule::{Adaptive, Schedule};
 use bdisk_wire::{Blob, Time};
 
-use crate::core::air::table::Table;
+use crate::core::table::Table;
 use crate::store::Stored;
 
 pub(super) struct Recent {

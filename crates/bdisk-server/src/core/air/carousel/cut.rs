@@ -3,7 +3,7 @@
 use bdisk_wire::air::{Page, Row, Value};
 use bdisk_wire::{Blob, Edge};
 
-use crate::core::air::table::weight;
+use crate::core::table::weight;
 use crate::store::Stored;
 
 /// The message's kind, and what the row count and the length of the end edge can grow by.

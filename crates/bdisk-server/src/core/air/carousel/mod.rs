@@ -1,4 +1,4 @@
-//! The disks: the database as of the last report, cut into pages as it turns.
+//! The broadcast disks, which cut the database into pages as they turn.
 //!
 //! Nothing is laid out ahead. Each disk has a cursor, and its next page is cut from the rows as they are then, so
 //! keys can come and go at any time.
@@ -10,14 +10,15 @@ use std::time::Duration;
 
 use bdisk_schedule::{Rotation, Schedule};
 use bdisk_wire::air::{DiskNotice, Message, Notice, Page, Stamp, Value};
-use bdisk_wire::{Blob, Edge, KeyRange, Time, Timestamp};
+use bdisk_wire::uplink::Write;
+use bdisk_wire::{Blob, Edge, KeyRange, Time};
 
 use self::adaptive::Recent;
 use self::cut::Cut;
 use super::lane::LaneQueue;
-use super::table::Table;
-use crate::Status;
-use crate::store::Stored;
+use crate::core::database::Database;
+use crate::core::table::Table;
+use crate::store::{Accepted, Stored};
 
 /// The size of the answer to a pull.
 const PULL_BYTES: usize = 256 << 10;
@@ -36,9 +37,6 @@ struct Disk {
 }
 
 pub(super) struct Carousel {
-    table: Table,
-    /// No key was deleted later than this.
-    deleted: Timestamp,
     disks: Vec<Disk>,
     rotation: Rotation,
     adaptive: Option<Recent>,
@@ -48,15 +46,8 @@ pub(super) struct Carousel {
 }
 
 impl Carousel {
-    pub(super) fn new(
-        now: Time,
-        schedule: &Schedule,
-        rows: Vec<(Blob, Stored)>,
-        newest: Timestamp,
-    ) -> Self {
+    pub(super) fn new(now: Time, schedule: &Schedule, database: &Database) -> Self {
         let mut carousel = Self {
-            table: Table::new(rows),
-            deleted: newest,
             disks: Vec::new(),
             rotation: Rotation::new([]),
             adaptive: None,
@@ -64,14 +55,14 @@ impl Carousel {
             cycle_started: now,
             last_cycle: Duration::ZERO,
         };
-        carousel.reschedule(now, schedule);
+        carousel.reschedule(now, schedule, database);
         carousel
     }
 
-    pub(super) fn reschedule(&mut self, now: Time, schedule: &Schedule) {
+    pub(super) fn reschedule(&mut self, now: Time, schedule: &Schedule, database: &Database) {
         let mut members = vec![Vec::new(); schedule.disks().len()];
         if members.len() > 1 {
-            for (key, row) in self.table.iter() {
+            for (key, row) in database.rows().iter() {
                 let disk = schedule.disk_of(key);
                 if disk != schedule.slowest() {
                     members[disk].push((key.clone(), row.clone()));
@@ -91,27 +82,22 @@ impl Carousel {
         self.cycle_started = now;
     }
 
-    /// Applies a write, and returns the WTS that it replaced.
-    pub(super) fn write(
-        &mut self,
-        now: Time,
-        schedule: &Schedule,
-        key: &Blob,
-        version: Timestamp,
-        value: Option<&Blob>,
-    ) -> Timestamp {
-        let row = value.map(|value| Stored { version, value: value.clone() });
-        if row.is_none() {
-            self.deleted = self.deleted.max(version);
+    /// Brings the faster disks up to date with a commit that is about to be reported.
+    pub(super) fn update(&mut self, now: Time, schedule: &Schedule, commit: &Accepted) {
+        if self.disks.len() == 1 {
+            return;
         }
-        let home = schedule.disk_of(key);
-        if home != schedule.slowest() {
-            self.disks[home].rows.set(key, row.clone());
+        let version = commit.receipt.point.timestamp;
+        for Write { key, value } in &commit.writes {
+            let row = value.clone().map(|value| Stored { version, value });
+            let home = schedule.disk_of(key);
+            if home != schedule.slowest() {
+                self.disks[home].rows.set(key, row.clone());
+            }
+            if let Some(recent) = &mut self.adaptive {
+                recent.touch(now, key, row, &mut self.disks[recent.disk].rows);
+            }
         }
-        if let Some(recent) = &mut self.adaptive {
-            recent.touch(now, key, row.clone(), &mut self.disks[recent.disk].rows);
-        }
-        self.table.set(key, row).map_or(Timestamp::ZERO, |old| old.version)
     }
 
     /// Airs the next page, if its disk has one. Returns whether that ends a cycle.
@@ -119,6 +105,7 @@ impl Carousel {
         &mut self,
         now: Time,
         schedule: &Schedule,
+        database: &Database,
         stamp: Stamp,
         queue: &mut LaneQueue,
     ) -> bool {
@@ -127,7 +114,7 @@ impl Carousel {
         }
         let index = self.rotation.next_disk();
         let is_slowest = index == schedule.slowest();
-        let total = self.weight(schedule, index);
+        let total = self.weight(schedule, database, index);
         let disk = &mut self.disks[index];
 
         let rest = disk.cursor.clone()..Edge::End;
@@ -136,7 +123,7 @@ impl Carousel {
             disk: index as u8,
             speed: schedule.disks()[index].speed as u16,
             range: is_slowest.then(|| rest.clone()),
-            deleted: self.deleted,
+            deleted: database.deleted(),
             rows: Vec::with_capacity(USUAL_ROWS),
         };
         let packer = &mut queue.packer;
@@ -146,7 +133,7 @@ impl Carousel {
         let (room, capacity) = (packer.room(), packer.capacity());
         let cut = if is_slowest {
             let is_own = |key: &[u8]| schedule.disk_of(key) == index;
-            Cut::new(page, self.table.range(&rest), is_own, room, capacity)
+            Cut::new(page, database.rows().range(&rest), is_own, room, capacity)
         } else {
             Cut::new(page, disk.rows.range(&rest), |_| true, room, capacity)
         };
@@ -177,6 +164,7 @@ impl Carousel {
         &mut self,
         now: Time,
         schedule: &Schedule,
+        database: &Database,
         stamp: Stamp,
         range: &KeyRange,
     ) -> Page {
@@ -186,24 +174,18 @@ impl Carousel {
             disk: disk as u8,
             speed: schedule.disks()[disk].speed as u16,
             range: Some(range.clone()),
-            deleted: self.deleted,
+            deleted: database.deleted(),
             rows: Vec::new(),
         };
-        let page =
-            Cut::new(page, self.table.range(range), |_| true, PULL_BYTES, usize::MAX).page.cloned();
+        let page = Cut::new(page, database.rows().range(range), |_| true, PULL_BYTES, usize::MAX)
+            .page
+            .cloned();
         // A scan says nothing about which keys are in demand.
         if let (Some(recent), [row]) = (&mut self.adaptive, &page.rows[..]) {
             let stored = row.value.clone().map(|value| Stored { version: row.version, value });
             recent.touch(now, &row.key, stored, &mut self.disks[recent.disk].rows);
         }
         page
-    }
-
-    pub(super) fn rows(
-        &self,
-        range: &KeyRange,
-    ) -> impl Iterator<Item = (&Blob, &Stored)> + use<'_> {
-        self.table.range(range)
     }
 
     /// The disks other than the slowest and the adaptive one.
@@ -217,21 +199,16 @@ impl Carousel {
     }
 
     /// The weight of one turn of a disk. The slowest only names the keys of the others.
-    fn weight(&self, schedule: &Schedule, disk: usize) -> u64 {
+    fn weight(&self, schedule: &Schedule, database: &Database, disk: usize) -> u64 {
         if disk == schedule.slowest() {
-            self.table.bytes() - self.faster().map(Table::value_bytes).sum::<u64>()
+            database.rows().bytes() - self.faster().map(Table::value_bytes).sum::<u64>()
         } else {
             self.disks[disk].rows.bytes()
         }
     }
 
-    /// At least this much is aired in a cycle.
-    pub(super) fn cycle_bytes(&self) -> usize {
-        self.table.bytes() as usize
-    }
-
-    pub(super) fn notice(&self, schedule: &Schedule) -> Notice {
-        let on_slowest = self.table.len() - self.faster().map(Table::len).sum::<u64>();
+    pub(super) fn notice(&self, schedule: &Schedule, database: &Database) -> Notice {
+        let on_slowest = database.rows().len() - self.faster().map(Table::len).sum::<u64>();
         let disks = schedule.disks().iter().zip(&self.disks).enumerate();
         let disks = disks.map(|(index, (plan, disk))| DiskNotice {
             name: plan.name.clone(),
@@ -246,12 +223,6 @@ impl Carousel {
             cycle_us: self.last_cycle.as_micros() as u64,
             disks: disks.collect(),
         }
-    }
-
-    pub(super) fn describe(&self, schedule: &Schedule, status: &mut Status) {
-        status.keys = self.table.len();
-        status.data_bytes = self.table.bytes();
-        status.program = self.notice(schedule);
     }
 }
 

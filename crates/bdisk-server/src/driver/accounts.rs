@@ -1,5 +1,6 @@
 //! What each ticket is using, against the limits.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -9,7 +10,6 @@ use bdisk_wire::uplink::{Refusal, RefusalKind};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 
-use super::responder::LargeReplyPermit;
 use crate::TicketInfo;
 use crate::keyring::Keyring;
 
@@ -24,6 +24,9 @@ const SERVER_LARGE_ANSWERS: usize = 8;
 const QUEUED_BYTES: usize = 8 << 20;
 /// File descriptors that connections must leave to the store.
 const RESERVED_FILES: usize = 256;
+
+/// The place of one large reply among those of its ticket, and among all.
+pub(super) type LargeReplyPermit = [OwnedSemaphorePermit; 2];
 
 /// What uplinks may take.
 #[derive(Clone, Copy, Debug)]
@@ -106,7 +109,7 @@ struct Known {
     accounts: Vec<Arc<Account>>,
 }
 
-pub(crate) struct Accounts {
+pub(super) struct Accounts {
     pub(super) limits: Limits,
     known: Mutex<Known>,
     connections: Arc<Semaphore>,
@@ -119,7 +122,7 @@ pub(crate) struct Accounts {
 }
 
 impl Accounts {
-    pub(crate) fn new(keyring: &Keyring, limits: Limits) -> Self {
+    pub(super) fn new(keyring: &Keyring, limits: Limits) -> Self {
         let limits = limits.within_file_limit();
         Self {
             limits,
@@ -132,7 +135,7 @@ impl Accounts {
         }
     }
 
-    pub(crate) fn connections(&self) -> usize {
+    pub(super) fn connections(&self) -> usize {
         self.limits.connections - self.connections.available_permits()
     }
 
@@ -140,17 +143,18 @@ impl Accounts {
         self.limits.handshakes
     }
 
-    /// Follows a change of the keyring, and ends the connections of tickets that are gone.
-    pub(crate) fn update(&self, keyring: &Keyring) {
+    /// Follows a change of the keyring. Ends the connections of the tickets that are gone, and returns their names.
+    pub(super) fn update(&self, keyring: &Keyring) -> Vec<String> {
         let mut known = self.known.lock();
-        known.keyring = keyring.clone();
-        let grants: std::collections::HashSet<_> =
-            keyring.grants.iter().map(|g| g.token_sha256).collect();
+        let old = std::mem::replace(&mut known.keyring, keyring.clone());
+        let kept: HashSet<_> = keyring.grants.iter().map(|grant| grant.token_sha256).collect();
         for account in
-            known.accounts.extract_if(.., |account| !grants.contains(&account.token_sha256))
+            known.accounts.extract_if(.., |account| !kept.contains(&account.token_sha256))
         {
             account.revoked.send_replace(true);
         }
+        let revoked = old.grants.into_iter().filter(|grant| !kept.contains(&grant.token_sha256));
+        revoked.map(|grant| grant.info.name).collect()
     }
 
     /// Admits the holder of a token. The broadcast key is read under the same lock, so that a ticket never learns
@@ -230,6 +234,6 @@ pub(super) async fn acquire(semaphore: &Arc<Semaphore>, count: usize) -> OwnedSe
 }
 
 /// What the open connections and the waiting commits of a revoked ticket are told.
-pub(crate) fn revoked() -> Refusal {
+pub(super) fn revoked() -> Refusal {
     RefusalKind::Denied.because("the ticket was revoked; ask for a new one")
 }

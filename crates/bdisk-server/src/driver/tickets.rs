@@ -17,7 +17,7 @@ const MAX_PREFIXES: usize = 16;
 const MAX_NAME_BYTES: usize = 64;
 
 /// The keyring and where it is kept. A change is durable before it takes effect. Its methods block.
-pub(crate) struct Tickets {
+pub(super) struct Tickets {
     dir: DataDir,
     /// Has the keyring in place of the data directory.
     shared_store: Option<StoreUrl>,
@@ -29,7 +29,7 @@ pub(crate) struct Tickets {
 }
 
 impl Tickets {
-    pub(crate) fn new(
+    pub(super) fn new(
         dir: DataDir,
         shared_store: Option<StoreUrl>,
         roster: Roster,
@@ -40,22 +40,22 @@ impl Tickets {
         Ok(tickets)
     }
 
-    pub(crate) fn cell(&self) -> &Cell {
+    pub(super) fn cell(&self) -> &Cell {
         &self.cell
     }
 
-    pub(crate) fn roster(&self) -> &Roster {
+    pub(super) fn roster(&self) -> &Roster {
         &self.roster
     }
 
     /// The keyring with all that other servers have changed.
-    pub(crate) fn latest_keyring(&mut self) -> Result<&Keyring, Refusal> {
+    pub(super) fn latest_keyring(&mut self) -> Result<&Keyring, Refusal> {
         self.change(|_| Ok::<_, Refusal>(())).map_err(failed)??;
         Ok(&self.roster.keyring)
     }
 
     /// Takes what another server has changed.
-    pub(crate) fn follow(&mut self, roster: Roster) -> Result<(), Error> {
+    pub(super) fn follow(&mut self, roster: Roster) -> Result<(), Error> {
         if roster.version > self.roster.version {
             self.roster = roster;
         }
@@ -63,7 +63,7 @@ impl Tickets {
     }
 
     /// Returns the new ticket's file.
-    pub(crate) fn issue(
+    pub(super) fn issue(
         &mut self,
         name: String,
         write: Vec<String>,
@@ -95,7 +95,7 @@ impl Tickets {
     }
 
     /// If that was the ticket in `admin.ticket`, a new one takes its place.
-    pub(crate) fn revoke(&mut self, name: &str) -> Result<(), Refusal> {
+    pub(super) fn revoke(&mut self, name: &str) -> Result<(), Refusal> {
         let revoke = |keyring: &mut Keyring| {
             if !keyring.has(name) {
                 let name = bdisk_text::escape(name.as_bytes());
@@ -110,7 +110,7 @@ impl Tickets {
         self.write_files().map_err(failed)
     }
 
-    pub(crate) fn rotate_key(&mut self) -> Result<(), Refusal> {
+    pub(super) fn rotate_key(&mut self) -> Result<(), Refusal> {
         let rotate = |keyring: &mut Keyring| {
             let generation = keyring.broadcast_key.generation.checked_add(1).unwrap_or(1);
             keyring.broadcast_key = BroadcastKey { generation, secret: Secret::random() };

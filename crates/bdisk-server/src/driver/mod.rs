@@ -1,4 +1,26 @@
-//! Starting, steering and stopping a server.
+//! The driver: the threads, tasks and sockets around the core. This file starts and stops them.
+//!
+//! ```text
+//! uplink tasks ──requests──▶ engine thread ──batches──▶ store worker
+//!      ▲                      │  │    ▲                      │
+//!      └───────replies────────┘  │    └───────durable────────┘
+//!                                └──▶ multicast
+//! ```
+//!
+//! Where servers share a store, a follower's store worker reads the log instead, and its uplink tasks pass commits
+//! to the leader.
+
+mod accounts;
+mod clock;
+mod config;
+mod context;
+mod engine;
+mod messages;
+mod responder;
+mod step_workers;
+mod store_worker;
+mod tickets;
+mod uplink;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -7,76 +29,23 @@ use std::thread;
 use std::time::Duration;
 
 use bdisk_net::tls::Acceptor;
-use bdisk_net::{Cell, Groups, Interface, Sender};
+use bdisk_net::{Cell, Interface, Sender};
 use bdisk_schedule::Schedule;
-use bdisk_txn::Protocol;
 use tokio::sync::watch;
 use tokio::task::{JoinHandle, spawn_blocking};
 
-use crate::context::Context;
+pub use self::accounts::Limits;
+pub use self::config::{Config, UPLINK_PORT};
+use self::context::Context;
+use self::engine::Engine;
+use self::messages::Input;
+use self::store_worker::Opened;
+use self::tickets::Tickets;
 use crate::data_dir::DataDir;
-use crate::engine::{Engine, Input};
-use crate::store_worker::{self, Opened};
-use crate::tickets::Tickets;
-use crate::{Error, LeaseRules, Limits, Status, StoreUrl, uplink};
+use crate::{Error, Status};
 
-/// The default port of the uplink.
-pub const UPLINK_PORT: u16 = 7401;
 /// How long the last answers have to reach their agents when the server stops.
 const FAREWELL_TIME: Duration = Duration::from_secs(1);
-
-/// How to run a server.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Config {
-    /// The data directory, which is made if need be.
-    pub data: PathBuf,
-    /// A store to share with other servers. The data directory then holds only tickets.
-    pub store: Option<StoreUrl>,
-    /// Where those servers reach this one's uplink; if `None`, where agents do.
-    pub peer_address: Option<SocketAddr>,
-    /// How much of the log it keeps for them while it leads.
-    pub log_bytes: u64,
-    /// What to air, and how fast.
-    pub schedule: Schedule,
-    /// Where to broadcast; loopback if `None`.
-    pub interface: Option<String>,
-    /// The multicast groups.
-    pub groups: Groups,
-    /// How many routers a datagram may cross; if `None`, 0 on loopback and else 1.
-    pub ttl: Option<u32>,
-    /// Where to accept uplinks; if `None`, [`UPLINK_PORT`] on the interface's address.
-    pub listen: Option<SocketAddr>,
-    /// The concurrency control.
-    pub protocol: Protocol,
-    /// Whether to encrypt the broadcast.
-    pub encrypt: bool,
-    /// What uplinks may take.
-    pub limits: Limits,
-    /// What leases offline transactions get.
-    pub leases: LeaseRules,
-}
-
-impl Config {
-    /// The defaults, with which nothing leaves the host.
-    pub fn new(data: impl Into<PathBuf>) -> Self {
-        Self {
-            data: data.into(),
-            store: None,
-            peer_address: None,
-            log_bytes: 256 << 20,
-            schedule: Schedule::default(),
-            interface: None,
-            groups: Groups::default(),
-            ttl: None,
-            listen: None,
-            protocol: Protocol::default(),
-            encrypt: false,
-            limits: Limits::default(),
-            leases: LeaseRules::default(),
-        }
-    }
-}
 
 /// A running server. Call [`stop`](Self::stop) to end it and wait; dropping it only starts to.
 pub struct Server {
@@ -116,8 +85,7 @@ impl Server {
         let (admin_ticket, listen_ticket) = (dir.admin_ticket(), dir.listen_ticket());
         let source = (!interface.is_loopback()).then_some(address);
         let cell = Cell { groups: config.groups, source, uplink: uplink_address };
-        let Opened { mut core, epoch, roster, store_worker } =
-            store_worker::open(config, &dir, cell)?;
+        let Opened { mut core, roster, store_worker } = store_worker::open(config, &dir, cell)?;
         let tickets = Tickets::new(dir, config.store.clone(), roster, cell)?;
         let keyring = &tickets.roster().keyring;
         let acceptor = Acceptor::new(&keyring.identity())?;
@@ -127,6 +95,7 @@ impl Server {
             core.encrypt(keyring.broadcast_key.generation, &keyring.broadcast_key.secret.0);
         }
 
+        let epoch = core.epoch();
         let (engine, store_requests) = Engine::new(core, sender, store_worker.route());
         let (inputs, routing) = (engine.inputs(), engine.routing());
         let context = Arc::new(Context::new(

@@ -1,11 +1,9 @@
 //! The uplink: from a TCP connection to requests for the engine.
 
-mod accounts;
 mod admin;
 mod connection;
 mod forward;
 mod handshake;
-mod responder;
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -18,29 +16,27 @@ use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 
-pub use self::accounts::Limits;
-pub(crate) use self::accounts::{Accounts, revoked};
-pub(crate) use self::responder::Responder;
 use crate::Error;
-use crate::context::Context;
-use crate::engine::Input;
+use crate::driver::context::Context;
+use crate::driver::messages::Input;
+use crate::driver::responder::Responder;
 
 const BACKLOG: u32 = 4096;
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(50);
 const CATCH_UP_TIME: Duration = Duration::from_secs(1);
 
 /// Waits until the server has been to its store once more. Returns whether it has, in good time.
-pub(crate) async fn catch_up(context: &Context) -> bool {
+pub(super) async fn catch_up(context: &Context) -> bool {
     // It waits at the engine for as long as the store is away, however soon this gives up.
     let Ok(permit) = context.accounts.catch_ups.clone().try_acquire_owned() else { return false };
     let (answers, mut answered) = mpsc::unbounded_channel();
     _ = context
         .engine
-        .send(Input::Sync(Responder { permits: vec![permit], ..Responder::new(1, answers) }));
+        .send(Input::CatchUp(Responder { permits: vec![permit], ..Responder::new(1, answers) }));
     matches!(tokio::time::timeout(CATCH_UP_TIME, answered.recv()).await, Ok(Some(_)))
 }
 
-pub(crate) fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), Error> {
+pub(super) fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), Error> {
     let bind = || {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         // On Unix this lets a restarted server have its port back. On Windows it would let others take it.
@@ -57,7 +53,7 @@ pub(crate) fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), Err
 }
 
 /// Serves connections until the engine has ended, then gives them `farewell` to send what it answered.
-pub(crate) async fn serve(
+pub(super) async fn serve(
     listener: TcpListener,
     acceptor: Acceptor,
     context: Arc<Context>,

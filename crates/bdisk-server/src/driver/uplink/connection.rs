@@ -17,11 +17,11 @@ use bytes::Bytes;
 use tokio::io::AsyncRead;
 use tokio::sync::{Semaphore, mpsc, watch};
 
-use super::accounts::{Account, ConnectionSlot, acquire};
 use super::forward;
-use super::responder::{Answer, Responder, write_answers};
-use crate::context::Context;
-use crate::engine::{Input, Route, Routing};
+use crate::driver::accounts::{self, Account, ConnectionSlot, acquire};
+use crate::driver::context::Context;
+use crate::driver::messages::{Input, Route, Routing};
+use crate::driver::responder::{Answer, Responder, write_answers};
 
 /// Unanswered requests of one connection. A larger one goes alone, and draws on its ticket's share.
 const CONNECTION_BYTES: usize = 128 << 10;
@@ -62,7 +62,7 @@ pub(super) async fn run(
     let read = async move {
         let refusal = tokio::select! {
             biased;
-            _ = revoked.wait_for(|&revoked| revoked) => Some(super::revoked()),
+            _ = revoked.wait_for(|&revoked| revoked) => Some(accounts::revoked()),
             _ = ended.wait_for(|&ended| ended) => None,
             _ = routing.changed() => None,
             refusal = forward, if connection.to_leader.is_some() => refusal,
@@ -213,17 +213,7 @@ impl Connection<'_> {
             _ = to_leader.send((responder, request));
             return;
         }
-        let input = match request {
-            Request::Commit(commit) => Input::Commit(responder, commit),
-            Request::Lock(lock) => Input::Lock(responder, lock),
-            Request::Release(holder) => Input::Release(responder, holder),
-            Request::Pull(range) => {
-                self.context.pulls.fetch_add(1, Relaxed);
-                Input::Pull(responder, range)
-            }
-            Request::Offline(ask) => Input::Offline(responder, self.account.info.clone(), ask),
-            Request::Sync => Input::Sync(responder),
-            Request::Repair { after, through } => Input::Repair { responder, after, through },
+        let request = match request {
             Request::Status => {
                 let Some(status) = self.context.status().await else { return };
                 return responder.answer(super::admin::json(&status));
@@ -231,9 +221,11 @@ impl Connection<'_> {
             Request::Admin(request) => {
                 return super::admin::carry_out(self.context, responder, request).await;
             }
+            for_the_core => for_the_core,
         };
+        self.context.pulls.fetch_add(u64::from(matches!(request, Request::Pull(_))), Relaxed);
         // If the engine has ended, so is this connection about to.
-        _ = self.context.engine.send(input);
+        _ = self.context.engine.send(Input::Request(responder, request));
     }
 
     fn responder(&self, tag: u64) -> Responder {

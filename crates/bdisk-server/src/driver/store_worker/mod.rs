@@ -1,4 +1,4 @@
-//! Opening the store, and the thread that does the engine's store requests there, one at a time.
+//! Opening the store, and the thread that carries out the core's store requests, one at a time.
 
 mod mark;
 mod postgres;
@@ -7,43 +7,37 @@ use std::io;
 use std::sync::{Arc, Weak};
 
 use bdisk_net::Cell;
+use bdisk_txn::Protocol;
+use bdisk_wire::Lineage;
 use bdisk_wire::block::Run;
 use crossbeam_channel as channel;
-use tokio::sync::mpsc;
 
 use self::postgres::PostgresWorker;
-use crate::context::{Context, Snapshots};
+use crate::Error;
 use crate::core::Core;
 use crate::data_dir::DataDir;
-use crate::engine::{Input, Route};
+use crate::driver::clock;
+use crate::driver::config::Config;
+use crate::driver::context::{Context, Snapshots};
+use crate::driver::messages::{Input, Route, StoreRequests};
+use crate::driver::responder::Responder;
 use crate::keyring::Roster;
 use crate::store::postgres::{Alarm, Membership};
-use crate::store::{Batch, Embedded, LogRead, Store};
-use crate::uplink::Responder;
-use crate::{Config, Error, clock};
+use crate::store::{Embedded, RunNumber, Store, StoreRequest};
 
-pub(crate) enum StoreRequest {
-    Write(Batch),
-    LogRead(LogRead),
-}
-
-/// The core has one store request out at a time, which bounds the queue. It closes when the engine ends.
-pub(crate) type StoreRequests = mpsc::UnboundedReceiver<StoreRequest>;
-
-pub(crate) enum StoreWorker {
+pub(super) enum StoreWorker {
     Embedded(Arc<Embedded>),
     Postgres(Box<PostgresWorker>),
 }
 
 /// A store that is open, and a core that has what it holds.
-pub(crate) struct Opened {
-    pub(crate) core: Core<Responder>,
-    pub(crate) epoch: u64,
-    pub(crate) roster: Roster,
-    pub(crate) store_worker: StoreWorker,
+pub(super) struct Opened {
+    pub(super) core: Core<Responder>,
+    pub(super) roster: Roster,
+    pub(super) store_worker: StoreWorker,
 }
 
-pub(crate) fn open(config: &Config, dir: &DataDir, cell: Cell) -> Result<Opened, Error> {
+pub(super) fn open(config: &Config, dir: &DataDir, cell: Cell) -> Result<Opened, Error> {
     let Some(url) = config.store.clone() else { return open_embedded(config, dir) };
     dir.check_for_cell()?;
     let peer_address = config.peer_address.unwrap_or(cell.uplink);
@@ -52,12 +46,7 @@ pub(crate) fn open(config: &Config, dir: &DataDir, cell: Cell) -> Result<Opened,
     let membership = Membership { url, cell, peer_address, protocol, log_bytes, alarm };
     let (store_worker, roster, run, snapshot) = PostgresWorker::open(membership, dir)?;
     let core = Core::follower(clock::now(), &run, config.schedule.clone(), snapshot);
-    Ok(Opened {
-        core,
-        epoch: run.epoch,
-        roster,
-        store_worker: StoreWorker::Postgres(Box::new(store_worker)),
-    })
+    Ok(Opened { core, roster, store_worker: StoreWorker::Postgres(Box::new(store_worker)) })
 }
 
 fn open_embedded(config: &Config, dir: &DataDir) -> Result<Opened, Error> {
@@ -65,32 +54,29 @@ fn open_embedded(config: &Config, dir: &DataDir) -> Result<Opened, Error> {
     let read = || io::Result::Ok((store.start()?, store.snapshot()?.1.collect::<io::Result<_>>()?));
     let ((number, recovered), rows) =
         read().map_err(Error::cannot("open the store in", &config.data))?;
-    let run = Run {
-        signing_seed: keyring.signing_seed.0,
-        protocol: config.protocol as u8,
-        epoch: number.epoch,
-        number: number.run,
-        salt: bdisk_net::random(),
-        lineage: recovered.lineage.clone(),
-    };
+    let run = new_run(keyring.signing_seed.0, config.protocol, number, recovered.lineage.clone());
     Ok(Opened {
         core: Core::new(clock::now(), &run, config.schedule.clone(), recovered, rows),
-        epoch: run.epoch,
         roster: Roster { version: 0, keyring, cells: Vec::new() },
         store_worker: StoreWorker::Embedded(Arc::new(store)),
     })
 }
 
+fn new_run(signing_seed: [u8; 32], protocol: Protocol, number: RunNumber, lineage: Lineage) -> Run {
+    let (RunNumber { epoch, run }, salt) = (number, bdisk_net::random());
+    Run { signing_seed, protocol: protocol as u8, epoch, number: run, salt, lineage }
+}
+
 impl StoreWorker {
     /// Where commits go at the start.
-    pub(crate) fn route(&self) -> Route {
+    pub(super) fn route(&self) -> Route {
         match self {
             Self::Embedded(_) => Route::Here,
             Self::Postgres(store_worker) => store_worker.route(),
         }
     }
 
-    pub(crate) fn snapshots(&self) -> Snapshots {
+    pub(super) fn snapshots(&self) -> Snapshots {
         match self {
             Self::Embedded(store) => {
                 let store = store.clone();
@@ -101,7 +87,7 @@ impl StoreWorker {
     }
 
     /// Does store requests until the engine ends.
-    pub(crate) fn serve(
+    pub(super) fn serve(
         self,
         store_requests: StoreRequests,
         engine: &channel::Sender<Input>,

@@ -6,12 +6,12 @@ use std::time::Duration;
 use bdisk_wire::Time;
 
 /// The time that the server signs. It follows the wall clock forwards, as when that is first set, and never back.
-pub(crate) fn now() -> Time {
+pub(super) fn now() -> Time {
     read().0
 }
 
 /// The time, and how far it has been set forward since the process started.
-pub(crate) fn read() -> (Time, Duration) {
+pub(super) fn read() -> (Time, Duration) {
     static AHEAD_US: AtomicU64 = AtomicU64::new(0);
     let wall = bdisk_net::wall_micros();
     let steady = bdisk_net::now_micros();

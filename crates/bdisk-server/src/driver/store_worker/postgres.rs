@@ -1,4 +1,4 @@
-//! Keeping a store on PostgreSQL: following its log, taking the lead when that is free, and connecting again.
+//! The store worker for PostgreSQL: it follows the log, takes the lead when that is free, and connects again.
 
 use std::sync::Weak;
 use std::time::{Duration, Instant};
@@ -10,27 +10,27 @@ use bdisk_wire::uplink::Point;
 use crossbeam_channel as channel;
 
 use super::mark::CellMark;
-use super::{StoreRequest, StoreRequests};
+use super::new_run;
 use crate::Error;
-use crate::context::{Context, Snapshots};
 use crate::core::{LogUpdate, Snapshot};
 use crate::data_dir::DataDir;
-use crate::engine::{Input, Route};
+use crate::driver::context::{Context, Snapshots};
+use crate::driver::messages::{Input, Route, StoreRequests};
 use crate::keyring::{Keyring, Roster};
 use crate::store::postgres::{self, Lost, Member, Membership, Term};
-use crate::store::{Batch, LogRead, Store, Tail};
+use crate::store::{Batch, LogRead, RunNumber, Store, StoreRequest, Tail};
 
 const PAUSE_BEFORE_JOINING: Duration = Duration::from_millis(200);
 /// How often a follower tries the leader's lock, however often it reads the log.
-const BID_INTERVAL: Duration = Duration::from_millis(50);
+const ELECTION_INTERVAL: Duration = Duration::from_millis(50);
 /// How long a follower that is behind leaves a vacant lead to one that is not.
-const COURTESY: Duration = Duration::from_millis(500);
+const CATCH_UP_PREFERENCE: Duration = Duration::from_millis(500);
 
 /// A cell that had its groups most likely finds them held by its own last session.
 const GROUPS_HELD: &str = "PostgreSQL has not yet ended this cell's last session, or a cell that started \
     meanwhile has its addresses; pg_locks shows who holds the advisory locks";
 
-pub(crate) struct PostgresWorker {
+pub(in crate::driver) struct PostgresWorker {
     membership: Membership,
     member: Option<Member>,
     /// The last term that the core was told of.
@@ -38,14 +38,14 @@ pub(crate) struct PostgresWorker {
     mark: CellMark,
     signing_seed: [u8; 32],
     roster_version: u64,
-    next_bid: Instant,
-    /// Since when every bid has found the lead vacant.
+    next_election: Instant,
+    /// Since when every try has found the lead vacant.
     vacant_since: Option<Instant>,
 }
 
 /// What came of a try for the lead.
 #[derive(Clone, Copy, PartialEq)]
-enum Bid {
+enum Election {
     Lost,
     Won,
     /// Nobody leads, and this server's air would take long to carry the rest of the log.
@@ -70,7 +70,7 @@ impl From<io::Error> for ReadFailure {
 
 impl PostgresWorker {
     /// Joins a database, which is made if need be, and returns all that a server starts from.
-    pub(crate) fn open(
+    pub(super) fn open(
         membership: Membership,
         dir: &DataDir,
     ) -> Result<(Self, Roster, Run, Snapshot), Error> {
@@ -82,10 +82,11 @@ impl PostgresWorker {
             );
         }
         let last_run = CellMark::audit(dir, &url)?;
-        let keyring = Keyring::generate()?.to_toml();
+        let keyring =
+            || Keyring::generate().map(|keyring| keyring.to_toml()).map_err(io::Error::other);
         let open = || {
             let (epoch, rows) = (bdisk_net::wall_micros(), std::iter::empty());
-            postgres::create(&url, &keyring, epoch, Default::default(), rows)?;
+            postgres::create(&url, keyring, epoch, Default::default(), rows)?;
             let member = join_at_start(&membership)?;
             let (roster, number) = (member.roster()?, member.next_run()?);
             io::Result::Ok((load(&membership, &member)?, member, roster, number))
@@ -100,7 +101,7 @@ impl PostgresWorker {
             term,
             signing_seed: roster.keyring.signing_seed.0,
             roster_version: roster.version,
-            next_bid: Instant::now(),
+            next_election: Instant::now(),
             vacant_since: None,
         };
         let run = store_worker.run(number);
@@ -108,28 +109,22 @@ impl PostgresWorker {
     }
 
     /// Where commits go while the core follows.
-    pub(crate) fn route(&self) -> Route {
+    pub(super) fn route(&self) -> Route {
         let leader = self.term.leader.map(|address| (address, self.term.number));
         leader.map_or(Route::Unknown, |(address, run)| Route::Leader { address, run })
     }
 
-    pub(crate) fn snapshots(&self) -> Snapshots {
+    pub(super) fn snapshots(&self) -> Snapshots {
         let url = self.membership.url.clone();
-        Box::new(move || postgres::snapshot(&url).map(|whole| (whole.last, whole.rows)))
+        Box::new(move || postgres::rows(&url))
     }
 
     fn run(&self, number: u32) -> Run {
-        Run {
-            signing_seed: self.signing_seed,
-            protocol: self.membership.protocol as u8,
-            epoch: self.term.epoch,
-            number,
-            salt: bdisk_net::random(),
-            lineage: self.term.lineage.clone(),
-        }
+        let number = RunNumber { epoch: self.term.epoch, run: number };
+        new_run(self.signing_seed, self.membership.protocol, number, self.term.lineage.clone())
     }
 
-    pub(crate) fn serve(
+    pub(super) fn serve(
         mut self,
         mut store_requests: StoreRequests,
         engine: &channel::Sender<Input>,
@@ -143,11 +138,11 @@ impl PostgresWorker {
                 None => Some(store_requests.blocking_recv()),
             };
             let input = match request {
-                None => Some(Input::News),
+                None => Some(Input::LogAdvanced),
                 Some(None) => None,
                 Some(Some(StoreRequest::Write(batch))) => Some(self.write(batch, context)),
-                Some(Some(StoreRequest::LogRead(log_read))) => {
-                    self.persist(log_read, &store_requests, context)
+                Some(Some(StoreRequest::ReadLog(log_read))) => {
+                    self.read_log_until_done(log_read, &store_requests, context)
                 }
             };
             if input.is_none_or(|input| engine.send(input).is_err()) {
@@ -169,13 +164,13 @@ impl PostgresWorker {
             Err(cause) => {
                 tracing::warn!("giving up the lead: {cause}");
                 self.term.leader = None;
-                Input::Resign
+                Input::LeadLost
             }
         }
     }
 
     /// Tries a log read until it has a result; `None` if the engine ends first.
-    fn persist(
+    fn read_log_until_done(
         &mut self,
         log_read: LogRead,
         store_requests: &StoreRequests,
@@ -183,10 +178,10 @@ impl PostgresWorker {
     ) -> Option<Input> {
         while !store_requests.is_closed() {
             let was_connected = self.member.is_some();
-            match self.log_read(log_read, context) {
-                Ok(update) => return Some(Input::Found(Box::new(update), self.route())),
+            match self.read_log(log_read, context) {
+                Ok(update) => return Some(Input::LogRead(Box::new(update), self.route())),
                 Err(ReadFailure::Lasting(cause)) => return Some(Input::Fatal(cause)),
-                Err(ReadFailure::Stalled) => thread::sleep(BID_INTERVAL),
+                Err(ReadFailure::Stalled) => thread::sleep(ELECTION_INTERVAL),
                 Err(ReadFailure::Passing(cause)) if was_connected => {
                     tracing::debug!("lost the connection to the store: {cause}");
                 }
@@ -202,35 +197,35 @@ impl PostgresWorker {
         None
     }
 
-    fn log_read(
+    fn read_log(
         &mut self,
         log_read: LogRead,
         context: &Weak<Context>,
     ) -> Result<LogUpdate, ReadFailure> {
         let mut member = self.member.take().map_or_else(|| Member::join(&self.membership), Ok)?;
-        let news = member.read(log_read)?;
-        self.check_history(&member, &news.term, news.last, &news.lost)?;
+        let state = member.read(log_read)?;
+        self.check_history(&member, &state.term, state.last, &state.lost)?;
         self.share_roster(&member, context)?;
         member.check_health()?;
-        if member.is_write_stalled(&news)? {
+        if member.is_write_stalled(&state)? {
             self.member = Some(member);
             return Err(ReadFailure::Stalled);
         }
-        let bid = match &news.tail {
-            Some(tail) => self.bid(&member, tail.reaches_end(log_read))?,
-            None => Bid::Lost,
+        let election = match &state.tail {
+            Some(tail) => self.try_to_lead(&member, tail.reaches_end(log_read))?,
+            None => Election::Lost,
         };
-        let update = match news.tail.filter(|_| bid != Bid::TooFarBehind) {
-            Some(_) if bid == Bid::Won => self.take_over(&member, log_read)?,
+        let update = match state.tail.filter(|_| election != Election::TooFarBehind) {
+            Some(_) if election == Election::Won => self.take_over(&member, log_read)?,
             Some(tail)
-                if (news.term.number, &news.term.lineage)
+                if (state.term.number, &state.term.lineage)
                     == (self.term.number, &self.term.lineage) =>
             {
                 LogUpdate::Tail(tail)
             }
             Some(tail) => {
                 let number = member.next_run()?;
-                self.term = news.term;
+                self.term = state.term;
                 self.term
                     .leader
                     .inspect(|leader| tracing::info!("following the leader at {leader}"));
@@ -285,29 +280,29 @@ impl PostgresWorker {
         }
     }
 
-    fn bid(&mut self, member: &Member, has_whole_log: bool) -> io::Result<Bid> {
+    fn try_to_lead(&mut self, member: &Member, has_whole_log: bool) -> io::Result<Election> {
         let now = Instant::now();
-        if now < self.next_bid {
-            return Ok(Bid::Lost);
+        if now < self.next_election {
+            return Ok(Election::Lost);
         }
-        self.next_bid = now + BID_INTERVAL;
+        self.next_election = now + ELECTION_INTERVAL;
         let vacant_since = self.vacant_since.take().unwrap_or(now);
         if !member.try_to_lead()? {
-            return Ok(Bid::Lost);
+            return Ok(Election::Lost);
         } else if has_whole_log {
-            return Ok(Bid::Won);
+            return Ok(Election::Won);
         }
         member.decline_lead()?;
-        self.vacant_since = Some(vacant_since).filter(|&since| now < since + COURTESY);
-        Ok(if self.vacant_since.is_some() { Bid::Lost } else { Bid::TooFarBehind })
+        self.vacant_since = Some(vacant_since).filter(|&since| now < since + CATCH_UP_PREFERENCE);
+        Ok(if self.vacant_since.is_some() { Election::Lost } else { Election::TooFarBehind })
     }
 
     /// The last leader may have written until the new term began, so the log is read after that.
     fn take_over(&mut self, member: &Member, log_read: LogRead) -> Result<LogUpdate, ReadFailure> {
         let (number, recovered) = member.start()?;
         // A leader makes no log reads. From here on, a repair or a report of a loss ends its term.
-        let news = member.read(LogRead { bytes: 0, ..log_read })?;
-        self.check_history(member, &news.term, news.last, &news.lost)?;
+        let state = member.read(LogRead { bytes: 0, ..log_read })?;
+        self.check_history(member, &state.term, state.last, &state.lost)?;
         let mut commits = Vec::new();
         while let after = Position(log_read.after.0 + commits.len() as u64)
             && after < recovered.last.position
@@ -351,7 +346,7 @@ fn join_at_start(membership: &Membership) -> io::Result<Member> {
 }
 
 fn load(membership: &Membership, member: &Member) -> io::Result<(Term, Snapshot)> {
-    let taken_at = crate::clock::now();
+    let taken_at = crate::driver::clock::now();
     let whole = postgres::snapshot(&membership.url)?;
     member.await_standbys()?;
     let rows = whole.rows.collect::<io::Result<_>>()?;

@@ -10,9 +10,9 @@ use bytes::Bytes;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 
-use super::accounts::ConnectionSlot;
-use crate::context::Context;
-use crate::engine::Input;
+use crate::driver::accounts::ConnectionSlot;
+use crate::driver::context::Context;
+use crate::driver::messages::Input;
 
 /// How long a peer that ran out of time has to take the refusal that says so.
 const REFUSAL_TIME: Duration = Duration::from_secs(1);

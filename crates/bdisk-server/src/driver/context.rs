@@ -1,6 +1,5 @@
 //! What the tasks of a server have in common.
 
-use std::collections::HashSet;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -12,41 +11,42 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::{oneshot, watch};
 
-use crate::engine::{Input, Routing};
+use super::accounts::Accounts;
+use super::config::Config;
+use super::messages::{Input, Routing};
+use super::tickets::Tickets;
 use crate::keyring::Roster;
 use crate::store::RowStream;
-use crate::tickets::Tickets;
-use crate::uplink::Accounts;
-use crate::{Config, Status, StoreUrl};
+use crate::{Status, StoreUrl};
 
 /// Reads the database between two batches.
-pub(crate) type Snapshots = Box<dyn Fn() -> io::Result<(Point, RowStream)> + Send + Sync>;
+pub(super) type Snapshots = Box<dyn Fn() -> io::Result<(Point, RowStream)> + Send + Sync>;
 
-pub(crate) struct Context {
-    pub(crate) engine: crossbeam_channel::Sender<Input>,
-    pub(crate) routing: watch::Receiver<Routing>,
-    pub(crate) snapshots: Snapshots,
+pub(super) struct Context {
+    pub(super) engine: crossbeam_channel::Sender<Input>,
+    pub(super) routing: watch::Receiver<Routing>,
+    pub(super) snapshots: Snapshots,
     /// `None` if the store is the server's own.
-    pub(crate) store_url: Option<StoreUrl>,
+    pub(super) store_url: Option<StoreUrl>,
     /// Held across writes to the disk, so only blocking tasks take it.
-    pub(crate) tickets: Mutex<Tickets>,
-    pub(crate) accounts: Accounts,
+    pub(super) tickets: Mutex<Tickets>,
+    pub(super) accounts: Accounts,
     /// What the accounts and the engine go by.
     roster: Mutex<Roster>,
     /// Every cell has the same certificate.
-    pub(crate) certificate_sha256: [u8; 32],
-    pub(crate) epoch: u64,
+    pub(super) certificate_sha256: [u8; 32],
+    pub(super) epoch: u64,
     uplink: SocketAddr,
     encrypt: bool,
-    pub(crate) refused: AtomicU64,
-    pub(crate) pulls: AtomicU64,
-    pub(crate) uplink_bytes: AtomicU64,
+    pub(super) refused: AtomicU64,
+    pub(super) pulls: AtomicU64,
+    pub(super) uplink_bytes: AtomicU64,
     started: Instant,
     runtime: Handle,
 }
 
 impl Context {
-    pub(crate) fn new(
+    pub(super) fn new(
         config: &Config,
         epoch: u64,
         tickets: Tickets,
@@ -76,7 +76,7 @@ impl Context {
     }
 
     /// Asks the engine; `None` once it has stopped.
-    pub(crate) async fn ask<T>(
+    pub(super) async fn ask<T>(
         &self,
         input: impl FnOnce(oneshot::Sender<T>) -> Input,
     ) -> Option<T> {
@@ -85,7 +85,7 @@ impl Context {
         answered.await.ok()
     }
 
-    pub(crate) async fn status(&self) -> Option<Status> {
+    pub(super) async fn status(&self) -> Option<Status> {
         Some(Status {
             store: self.store_url.as_ref().map(ToString::to_string),
             uplink: self.uplink.to_string(),
@@ -100,17 +100,15 @@ impl Context {
     }
 
     /// Puts a roster into effect, unless a later one is.
-    pub(crate) fn adopt(&self, roster: &Roster) {
+    pub(super) fn adopt(&self, roster: &Roster) {
         let mut current = self.roster.lock();
         if roster.version <= current.version {
             return;
         }
         let (old, new) =
             (std::mem::replace(&mut *current, roster.clone()).keyring, &roster.keyring);
-        self.accounts.update(new);
-        let kept: HashSet<_> = new.grants.iter().map(|grant| grant.token_sha256).collect();
-        for revoked in old.grants.into_iter().filter(|grant| !kept.contains(&grant.token_sha256)) {
-            _ = self.engine.send(Input::TicketRevoked(revoked.info.name));
+        for name in self.accounts.update(new) {
+            _ = self.engine.send(Input::TicketRevoked(name));
         }
         if self.encrypt && new.broadcast_key != old.broadcast_key {
             _ = self.engine.send(Input::Encrypt(new.broadcast_key.clone()));
@@ -118,7 +116,7 @@ impl Context {
     }
 
     /// Adopts what another server has changed at once, and brings the ticket files up to date soon.
-    pub(crate) fn learn(self: &Arc<Self>, roster: Roster) {
+    pub(super) fn learn(self: &Arc<Self>, roster: Roster) {
         self.adopt(&roster);
         let context = Arc::downgrade(self);
         self.runtime.spawn_blocking(move || {

@@ -10,8 +10,8 @@ use futures_util::FutureExt;
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Row, Statement};
 
-use super::member::{Member, PATIENCE, run_number};
-use super::{LINEAGE_RECORD, STATE, Term, point, signed, snapshot, standby, unsigned};
+use super::{Member, PATIENCE, run_number};
+use crate::store::postgres::{LINEAGE_RECORD, STATE, Term, point, rows, signed, standby, unsigned};
 use crate::store::{
     Batch, RECEIPTS_KEPT, Receipt, RecoveredState, RowStream, RunNumber, Store, decode,
 };
@@ -139,7 +139,7 @@ impl Store for Member {
     }
 
     fn snapshot(&self) -> io::Result<(Point, RowStream)> {
-        snapshot(&self.membership.url).map(|snapshot| (snapshot.last, snapshot.rows))
+        rows(&self.membership.url)
     }
 }
 

@@ -9,21 +9,21 @@ use bdisk_steps::Rows;
 use bdisk_wire::{Position, Span};
 use crossbeam_channel as channel;
 
+use super::messages::Input;
 use crate::core::{JOBS, Job, JobHost};
-use crate::engine::Input;
 
 /// A backstop: the sandbox's own limits, which are the same on every machine, end a script long before this.
 const JOB_TIME: Duration = Duration::from_secs(60);
 const STACK_BYTES: usize = 8 << 20;
 
 /// The engine's end. Dropping it stops the scripts that are running, and ends the threads.
-pub(crate) struct StepWorkers {
+pub(super) struct StepWorkers {
     jobs: channel::Sender<(u32, Job)>,
     _alive: Arc<()>,
 }
 
 impl StepWorkers {
-    pub(crate) fn spawn(engine: &channel::Sender<Input>) -> io::Result<Self> {
+    pub(super) fn spawn(engine: &channel::Sender<Input>) -> io::Result<Self> {
         let (jobs, inbox) = channel::bounded::<(u32, Job)>(JOBS);
         let alive = Arc::new(());
         for _ in 0..JOBS {
@@ -46,7 +46,7 @@ impl StepWorkers {
     }
 
     /// Never waits: the core has at most [`JOBS`] out in one run.
-    pub(crate) fn start(&self, run: u32, job: Job) {
+    pub(super) fn start(&self, run: u32, job: Job) {
         self.jobs.send((run, job)).expect("the workers outlive the engine");
     }
 }
@@ -60,7 +60,7 @@ struct Worker {
 impl JobHost for Worker {
     fn read(&self, span: &Span) -> Option<(Position, Rows)> {
         let (answer, answered) = channel::bounded(1);
-        self.engine.send(Input::Read(span.clone(), answer)).ok()?;
+        self.engine.send(Input::JobRead(span.clone(), answer)).ok()?;
         answered.recv_deadline(self.deadline).ok()
     }
 

@@ -7,10 +7,10 @@ use bdisk_wire::uplink::{Admin, Refusal, RefusalKind, Reply};
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 
-use super::accounts::acquire;
-use super::responder::Responder;
 use crate::backup;
-use crate::context::Context;
+use crate::driver::accounts::acquire;
+use crate::driver::context::Context;
+use crate::driver::responder::Responder;
 
 const CHUNKS_IN_FLIGHT: usize = 4;
 

@@ -1,25 +1,22 @@
 //! The thread that runs the core and sends its datagrams.
 
-use std::net::SocketAddr;
 use std::time::Duration;
 
-use bdisk_net::{BroadcastKey, Group, Sender};
-use bdisk_schedule::Schedule;
-use bdisk_steps::Rows;
+use bdisk_net::{Group, Sender};
+use bdisk_wire::Time;
 use bdisk_wire::block::Lane;
-use bdisk_wire::offline::Ask;
-use bdisk_wire::uplink::{Commit, Lock, Reply, Welcome};
-use bdisk_wire::{CommitId, KeyRange, Position, Span, Time};
+use bdisk_wire::uplink::Request;
 use crossbeam_channel as channel;
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{mpsc, watch};
 
-use crate::clock;
-use crate::core::{Core, JobResult, LogUpdate};
-use crate::step_workers::StepWorkers;
-use crate::store::Batch;
-use crate::store_worker::{StoreRequest, StoreRequests};
-use crate::uplink::{Responder, revoked};
-use crate::{Error, Status, TicketInfo};
+use super::accounts::revoked;
+use super::clock;
+use super::messages::{Input, Route, Routing, StoreRequests};
+use super::responder::Responder;
+use super::step_workers::StepWorkers;
+use crate::core::Core;
+use crate::store::StoreRequest;
+use crate::{Error, Status};
 
 /// How long a stopping server waits for its last reports to leave.
 const DRAIN_TIME: Duration = Duration::from_secs(2);
@@ -27,62 +24,7 @@ const DRAIN_TIME: Duration = Duration::from_secs(2);
 const INPUTS_PER_TURN: usize = 64;
 const SENDS_PER_TURN: usize = 4;
 
-/// What the engine is told. The queue needs no bound of its own: each request holds a permit of its connection.
-pub(crate) enum Input {
-    Commit(Responder, Commit),
-    Lock(Responder, Lock),
-    Release(Responder, CommitId),
-    Pull(Responder, KeyRange),
-    Sync(Responder),
-    Repair {
-        responder: Responder,
-        after: Position,
-        through: Position,
-    },
-    Welcome(oneshot::Sender<Welcome>),
-    Status(oneshot::Sender<Status>),
-    Reschedule(Box<Schedule>, oneshot::Sender<Result<(), Error>>),
-    Encrypt(BroadcastKey),
-    Stored(Batch),
-    /// A store of the server's own has failed, for good.
-    StoreFailed(String),
-    /// A shared store has more in its log.
-    News,
-    /// The result of a log read at it, and where commits go unless this server leads.
-    Found(Box<LogUpdate>, Route),
-    /// Why it takes no commits, or `None` when it does again.
-    StoreUnusable(Option<String>),
-    /// It has not confirmed a batch.
-    Resign,
-    /// It no longer holds what this server has aired.
-    Fatal(String),
-    Offline(Responder, TicketInfo, Ask),
-    Read(Span, channel::Sender<(Position, Rows)>),
-    JobDone(u32, JobResult),
-    TicketRevoked(String),
-    Stop,
-}
-
-/// Where commits go.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Route {
-    Here,
-    /// To the server at this address, if it is still in this run.
-    Leader {
-        address: SocketAddr,
-        run: u32,
-    },
-    Unknown,
-}
-
-/// What a connection is made for. It ends when this changes.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Routing {
-    pub(crate) run: u32,
-    pub(crate) route: Route,
-}
-
-pub(crate) struct Engine {
+pub(super) struct Engine {
     core: Core<Responder>,
     sender: Sender,
     inputs: channel::Sender<Input>,
@@ -101,7 +43,7 @@ pub(crate) struct Engine {
 
 impl Engine {
     /// Also returns the store requests that the store worker must do.
-    pub(crate) fn new(
+    pub(super) fn new(
         core: Core<Responder>,
         sender: Sender,
         route: Route,
@@ -125,23 +67,20 @@ impl Engine {
         (engine, to_store_worker)
     }
 
-    pub(crate) fn inputs(&self) -> channel::Sender<Input> {
+    pub(super) fn inputs(&self) -> channel::Sender<Input> {
         self.inputs.clone()
     }
 
-    pub(crate) fn routing(&self) -> watch::Receiver<Routing> {
+    pub(super) fn routing(&self) -> watch::Receiver<Routing> {
         self.routing.subscribe()
     }
 
     /// Ends after [`Input::Stop`], or when it cannot go on.
-    pub(crate) fn run(mut self) -> Result<(), Error> {
+    pub(super) fn run(mut self) -> Result<(), Error> {
         let inbox = self.inbox.clone();
         loop {
             let now = self.now();
-            let batch = self.core.poll_batch(now).map(StoreRequest::Write);
-            if let Some(request) =
-                batch.or_else(|| self.core.poll_log_read(now).map(StoreRequest::LogRead))
-            {
+            if let Some(request) = self.core.poll_store_request(now) {
                 self.store_requests.send(request).or(Err(Error::crashed()))?;
             }
             self.start_jobs()?;
@@ -162,7 +101,7 @@ impl Engine {
 
     fn now(&mut self) -> Time {
         let (now, ahead) = clock::read();
-        self.core.clock_was_set_forward(ahead - std::mem::replace(&mut self.clock_ahead, ahead));
+        self.core.handle_clock_step(ahead - std::mem::replace(&mut self.clock_ahead, ahead));
         now
     }
 
@@ -210,24 +149,27 @@ impl Engine {
         let now = self.now();
         // Whoever asked through a oneshot channel may have left since.
         match input {
-            Input::Commit(responder, _)
-            | Input::Lock(responder, _)
-            | Input::Pull(responder, _)
-            | Input::Sync(responder)
-                if responder.is_cut_off(self.core.run()) => {}
-            Input::Commit(responder, commit) => self.core.commit(now, responder, commit),
-            Input::Lock(responder, lock) => self.core.lock(now, responder, lock),
-            Input::Release(responder, holder) => {
-                self.core.release(holder);
-                responder.answer(Reply::Done);
-            }
-            Input::Pull(responder, range) => responder.answer(self.core.pull(now, &range)),
-            Input::Sync(responder) => self.core.sync(responder),
-            Input::Repair { responder, after, through } => {
-                self.core.repair(now, after, through);
-                responder.answer(Reply::Done);
-            }
+            Input::Request(responder, request) => self.handle_request(now, responder, request),
             Input::Welcome(answer) => _ = answer.send(self.core.welcome(now)),
+            Input::CatchUp(responder) => self.core.handle_sync(responder),
+            Input::Stored(batch) => self.core.handle_stored(now, batch),
+            Input::StoreFailed(cause) => {
+                tracing::error!("{cause}");
+                self.core.handle_store_failure(cause);
+            }
+            Input::LogAdvanced => self.core.handle_log_advanced(),
+            Input::LogRead(update, route) => {
+                self.core.handle_log_update(now, *update);
+                self.publish_routing(route);
+            }
+            Input::StoreUnusable(cause) => self.store_error = cause,
+            Input::LeadLost => {
+                self.core.handle_lead_lost(now);
+                self.publish_routing(Route::Unknown);
+            }
+            Input::Fatal(cause) => return Err(Error::failed(cause)),
+            Input::JobRead(span, answer) => _ = answer.send(self.core.read(&span)),
+            Input::JobDone(run, result) => self.core.handle_job_result(run, result),
             Input::Status(answer) => _ = answer.send(self.status()),
             Input::Reschedule(schedule, answer) => {
                 let fits = self.sender.check_datagram_bytes(schedule.datagram_bytes);
@@ -235,28 +177,8 @@ impl Engine {
                     .send(fits.map(|()| self.core.reschedule(now, *schedule)).map_err(Error::from));
             }
             Input::Encrypt(key) => self.core.encrypt(key.generation, &key.secret.0),
-            Input::Stored(batch) => self.core.stored(now, batch),
-            Input::StoreFailed(cause) => {
-                tracing::error!("{cause}");
-                self.core.store_failed(cause);
-            }
-            Input::News => self.core.handle_log_advanced(),
-            Input::Found(update, route) => {
-                self.core.found(now, *update);
-                self.publish_routing(route);
-            }
-            Input::StoreUnusable(cause) => self.store_error = cause,
-            Input::Resign => {
-                self.core.resign(now);
-                self.publish_routing(Route::Unknown);
-            }
-            Input::Fatal(cause) => return Err(Error::failed(cause)),
-            Input::Offline(responder, ticket, ask) => self.core.offline(responder, ticket, ask),
-            Input::Read(span, answer) => _ = answer.send(self.core.read(&span)),
-            Input::JobDone(run, done) => self.core.job_done(run, done),
             Input::TicketRevoked(name) => {
-                self.core.refuse_waiting(now, Responder::is_revoked, revoked());
-                self.core.revoke_ticket(name);
+                self.core.handle_revocation(now, name, Responder::is_revoked, revoked())
             }
             Input::Stop => {
                 self.core.close();
@@ -264,6 +186,15 @@ impl Engine {
             }
         }
         Ok(())
+    }
+
+    fn handle_request(&mut self, now: Time, responder: Responder, request: Request) {
+        let Some(account) = responder.account_in(self.core.run()) else { return };
+        if let Some((responder, reply)) =
+            self.core.handle_request(now, responder, &account.info, request)
+        {
+            responder.answer(reply);
+        }
     }
 
     fn status(&self) -> Status {

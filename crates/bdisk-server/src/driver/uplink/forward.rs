@@ -20,10 +20,10 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout};
 
-use super::responder::Responder;
-use crate::clock;
-use crate::context::Context;
-use crate::engine::Route;
+use crate::driver::clock;
+use crate::driver::context::Context;
+use crate::driver::messages::Route;
+use crate::driver::responder::Responder;
 
 const CONNECT_TIME: Duration = Duration::from_secs(2);
 /// How long requests are refused as busy before the agent is hung up on, so that it looks for another cell.

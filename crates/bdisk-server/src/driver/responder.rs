@@ -9,7 +9,7 @@ use bdisk_wire::uplink::{Reply, Tagged};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
-use super::accounts::Account;
+use super::accounts::{Account, LargeReplyPermit};
 
 const WRITE_BYTES: usize = 64 << 10;
 
@@ -17,11 +17,8 @@ const WRITE_BYTES: usize = 64 << 10;
 /// that was reserved for it.
 pub(super) type Answer = (Tagged<Reply>, Vec<OwnedSemaphorePermit>, Option<LargeReplyPermit>);
 
-/// The place of one large answer among those of its ticket, and among all.
-pub(super) type LargeReplyPermit = [OwnedSemaphorePermit; 2];
-
-/// Who asked, and what the request takes from the limits.
-pub(crate) struct Responder {
+/// Sends the reply to one request, and holds what that request takes from the limits.
+pub(super) struct Responder {
     pub(super) tag: u64,
     pub(super) answers: mpsc::UnboundedSender<Answer>,
     pub(super) permits: Vec<OwnedSemaphorePermit>,
@@ -38,18 +35,19 @@ impl Responder {
         Self { tag, answers, permits: Vec::new(), queued: None, large_reply: None, greeted: None }
     }
 
-    pub(crate) fn is_revoked(&self) -> bool {
+    pub(super) fn is_revoked(&self) -> bool {
         self.greeted.as_ref().is_some_and(|(account, _)| *account.revoked.borrow())
     }
 
-    /// Whether its connection is about to be ended, and so must get no answer. One from another run would name
-    /// commits of a term that the agent has not been told of.
-    pub(crate) fn is_cut_off(&self, run: u32) -> bool {
-        self.is_revoked() || self.greeted.as_ref().is_some_and(|(_, greeted)| *greeted != run)
+    /// The account of its ticket; `None` if its connection is about to be ended, and so must get no reply. A reply
+    /// from another run would name commits of a term that the agent has not been told of.
+    pub(super) fn account_in(&self, run: u32) -> Option<Arc<Account>> {
+        let (account, greeted_in) = self.greeted.as_ref()?;
+        (*greeted_in == run && !self.is_revoked()).then(|| account.clone())
     }
 
     /// Never waits, whatever the agent does.
-    pub(crate) fn answer(self, body: Reply) {
+    pub(super) fn answer(self, body: Reply) {
         _ = self.answers.send((Tagged { tag: self.tag, body }, self.permits, self.large_reply));
     }
 

@@ -1,5 +1,7 @@
 //! A server's lasting connection: it holds the cell's groups, follows the log, and may come to hold the lead.
 
+mod leading;
+
 use std::io;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -12,8 +14,8 @@ use parking_lot::Mutex;
 use ring::digest::{SHA256, digest};
 use tokio_postgres::Statement;
 
+use self::leading::Lead;
 use super::health::{self, Alarm, NO_STANDBY};
-use super::leading::Lead;
 use super::loss::{Lost, REPORTED};
 use super::session::Session;
 use super::{LEADER_LOCK, StoreUrl, Term, point, roster, schema, signed, standby, unsigned};
@@ -54,7 +56,7 @@ pub(crate) struct Membership {
 }
 
 /// What a log read at the store found.
-pub(crate) struct News {
+pub(crate) struct StoreState {
     pub(crate) term: Term,
     pub(crate) last: Point,
     /// What cells have reported to be missing.
@@ -70,7 +72,7 @@ pub(crate) struct Member {
     pub(super) membership: Membership,
     read: Statement,
     /// Its term, once it has begun one.
-    pub(super) lead: Mutex<Option<Lead>>,
+    lead: Mutex<Option<Lead>>,
     /// As of the last read or write.
     pub(super) roster_version: Mutex<u64>,
     pub(super) session: Session,
@@ -157,7 +159,7 @@ impl Member {
         run_number(unsigned(&row, "runs"))
     }
 
-    pub(crate) fn read(&self, log_read: LogRead) -> io::Result<News> {
+    pub(crate) fn read(&self, log_read: LogRead) -> io::Result<StoreState> {
         let (after, bytes) =
             (signed(log_read.after.0), log_read.bytes.min(i32::MAX as usize) as i64 - 1);
         let row = self.session.ask(self.session.client.query_one(&self.read, &[&after, &bytes]))?;
@@ -175,7 +177,7 @@ impl Member {
         if tail.reaches_end(log_read) {
             tail.seal = Timestamp(unsigned(&row, "seal"));
         }
-        Ok(News {
+        Ok(StoreState {
             term: Term::of(&row)?,
             last: tail.last,
             lost: Lost::reported(&row)?,
@@ -186,7 +188,7 @@ impl Member {
 
     /// Whether a write has been under way for long, as one is that waits for a standby. Its agent may have given up,
     /// and must not then be shown a database without it.
-    pub(crate) fn is_write_stalled(&mut self, news: &News) -> io::Result<bool> {
+    pub(crate) fn is_write_stalled(&mut self, news: &StoreState) -> io::Result<bool> {
         if news.writer != self.writer.0 {
             self.writer = (news.writer.clone(), Instant::now());
         }
