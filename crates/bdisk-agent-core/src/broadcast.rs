@@ -3,18 +3,18 @@
 use std::time::Duration;
 
 use bdisk_txn::Protocol;
-use bdisk_wire::air::{Committed, Message, Stamp};
+use bdisk_wire::air::{Message, ReportedCommit, Stamp};
 use bdisk_wire::block::{Dropped, Header, Lane, Shard};
 use bdisk_wire::uplink::Point;
 use bdisk_wire::{Position, Time};
 
-use crate::feed::Step;
+use crate::feed::ReplicaUpdate;
 use crate::watcher::Watcher;
 use crate::{Core, Interest, LogEvent, Unopened};
 
 /// An agent asks for missing reports only after the first repeat has had its chance, and then at a random moment,
 /// so that the first to ask can answer for all who missed the same.
-const REPAIR_DELAY_US: std::ops::Range<u64> = 30_000..130_000;
+const REPEAT_REQUEST_DELAY_US: std::ops::Range<u64> = 30_000..130_000;
 pub(crate) const UNKNOWN_PROTOCOL: &str =
     "the server runs a protocol that this agent does not know; upgrade the agent";
 
@@ -43,17 +43,17 @@ impl Core {
     pub fn handle_shard(&mut self, now: Time, cell: usize, shard: &Shard) {
         if cell == self.cell() || self.move_if_better(now, cell, shard) {
             self.wakes.note_input(now);
-            self.hear(now, shard);
+            self.handle_own_shard(now, shard);
         }
     }
 
-    fn hear(&mut self, now: Time, shard: &Shard) {
+    fn handle_own_shard(&mut self, now: Time, shard: &Shard) {
         let header = &shard.header;
         if !self.own_interest().covers(header) {
             self.stats.skipped += 1;
             return;
         }
-        let protocol = match self.screen(now, header) {
+        let protocol = match self.check_header(now, header) {
             Ok(protocol) => protocol,
             Err(reason) => return self.stats.count_drop(reason, 1),
         };
@@ -64,7 +64,7 @@ impl Core {
         if let Err(reason) = self.unpacker.push(shard, &mut messages) {
             return self.stats.count_drop(reason, 1);
         }
-        self.hear_run(now, header.into(), protocol, header.sent_at);
+        self.handle_run(now, header.into(), protocol, header.sent_at);
         self.roaming.heard_at = now;
         self.context.clock.observe(now, header.sent_at);
         self.compare_clocks(now);
@@ -74,7 +74,7 @@ impl Core {
         }
         match header.lane {
             Lane::Reports if self.history.is_confirmed() => {
-                self.context.feed.hear_live(header.position)
+                self.context.feed.note_live_position(header.position)
             }
             // Starting from a repeat would only leave it behind. Its time is as good as any.
             Lane::Repeats if self.context.feed.stamp().is_none() => return,
@@ -86,12 +86,12 @@ impl Core {
             messages.retain(|message| !is_behind(message));
         }
         for message in messages {
-            self.take(message);
+            self.handle_message(message);
         }
         self.advance(now);
     }
 
-    fn screen(&mut self, now: Time, header: &Header) -> Result<Protocol, Dropped> {
+    fn check_header(&mut self, now: Time, header: &Header) -> Result<Protocol, Dropped> {
         let is_live = self.is_live(now, header);
         let (reason, broadcast_error) = if self.epoch() > Some(header.epoch) {
             (Dropped::Old, "the server is in an earlier epoch than one that was heard before")
@@ -150,12 +150,12 @@ impl Core {
         unopened.dropped.iter().for_each(|&reason| self.stats.count_drop(reason, 1));
         if let Some(header) = unopened.undecryptable.filter(|_| self.cell() == cell) {
             self.wakes.note_input(now);
-            self.hear_undecryptable(now, &header);
+            self.handle_undecryptable(now, &header);
         }
     }
 
     /// An authentic datagram could not be decrypted. If it is new, the key was rotated, and the uplink has it.
-    fn hear_undecryptable(&mut self, now: Time, header: &Header) {
+    fn handle_undecryptable(&mut self, now: Time, header: &Header) {
         let is_new = match self.runs.is_current(header.into()) {
             true => header.sent_at > self.context.clock.latest(),
             false => self.runs.is_newest(header.into()) || self.runs.is_after_all(header.sent_at),
@@ -173,7 +173,7 @@ impl Core {
         self.stats.rebuilt_datagrams += std::mem::take(&mut self.unpacker).rebuilt_shards();
     }
 
-    pub(crate) fn take(&mut self, message: Message) {
+    pub(crate) fn handle_message(&mut self, message: Message) {
         let context = &mut self.context;
         match message {
             Message::Report(report) => {
@@ -181,16 +181,16 @@ impl Core {
                 for commit in &report.commits {
                     position = position.next();
                     let point = Point { position, timestamp: commit.timestamp };
-                    if context.uplink.hear_accepted(commit.id, point) {
+                    if context.uplink.handle_accepted(commit.id, point) {
                         self.floor.raise(point);
                     }
                 }
-                report.rejected.iter().for_each(|&id| context.uplink.hear_rejected(id));
-                context.uplink.reach(report.stamp.position);
+                report.rejected.iter().for_each(|&id| context.uplink.handle_rejected(id));
+                context.uplink.note_server_position(report.stamp.position);
                 context.feed.push_report(report);
             }
             Message::Page(page) => {
-                context.uplink.reach(page.stamp.position);
+                context.uplink.note_server_position(page.stamp.position);
                 context.feed.push_page(page);
             }
             Message::Value(value) => {
@@ -208,17 +208,17 @@ impl Core {
         let before = self.context.feed.stamp().copied().unwrap_or_default();
         // Saved mirrors, or a replica that is given up, may have had a later seal from another cell.
         let mut is_new_start = self.context.catching_up.is_some();
-        while let Some(step) = self.context.feed.poll() {
-            is_new_start |= matches!(step, Step::Restart(_));
-            match step {
-                Step::Restart(last) => self.restart(last),
-                Step::Commits(before, commits) => self.apply(before, &commits),
-                Step::Page(page) => self.context.replica.page(&page),
-                Step::Value(value) => self.context.replica.value(&value),
+        while let Some(update) = self.context.feed.poll() {
+            is_new_start |= matches!(update, ReplicaUpdate::Restart(_));
+            match update {
+                ReplicaUpdate::Restart(last) => self.restart(last),
+                ReplicaUpdate::Commits(before, commits) => self.apply(before, &commits),
+                ReplicaUpdate::Page(page) => self.context.replica.page(&page),
+                ReplicaUpdate::Value(value) => self.context.replica.value(&value),
             }
         }
         self.end_catching_up(now);
-        self.approach_mark();
+        self.raise_floors_to_mark();
         if let Some(stamp) = self.context.feed.stamp() {
             debug_assert!(stamp.position >= before.position, "the replica went back");
             debug_assert!(is_new_start || stamp.seal >= before.seal, "the seal went back");
@@ -235,18 +235,19 @@ impl Core {
             );
         }
         match self.context.feed.gap() {
-            None => self.repair_at = None,
-            Some((after, through)) if self.repair_at.is_none() => {
+            None => self.ask_for_repeats_at = None,
+            Some((after, through)) if self.ask_for_repeats_at.is_none() => {
                 self.stats.gaps += 1;
                 self.log(LogEvent::Gap { reports: after.next().0..=through.0 });
-                self.delay_repair(now);
+                self.delay_asking_for_repeats(now);
             }
             Some(_) => {}
         }
     }
 
-    pub(crate) fn delay_repair(&mut self, now: Time) {
-        self.repair_at = Some(now + Duration::from_micros(self.jitter.u64(REPAIR_DELAY_US)));
+    pub(crate) fn delay_asking_for_repeats(&mut self, now: Time) {
+        self.ask_for_repeats_at =
+            Some(now + Duration::from_micros(self.jitter.u64(REPEAT_REQUEST_DELAY_US)));
     }
 
     /// Starts the replica again at the feed's position. What followed `last` will never be heard.
@@ -260,13 +261,13 @@ impl Core {
         }
     }
 
-    fn apply(&mut self, mut position: Position, commits: &[Committed]) {
+    fn apply(&mut self, mut position: Position, commits: &[ReportedCommit]) {
         // A watch may come to need the snapshot before any of these commits.
         let seal = self.context.feed.stamp().filter(|_| self.watchers.is_empty()).map(|s| s.seal);
-        let floor =
+        let oldest_snapshot =
             self.txns.values().filter_map(|txn| txn.pin()).fold(seal.unwrap_or_default(), Ord::min);
         for commit in commits {
-            self.context.replica.commit(commit, floor);
+            self.context.replica.commit(commit, oldest_snapshot);
             self.context.newest = self.context.newest.max(commit.timestamp);
             for txn in self.txns.values_mut().filter(|txn| !txn.is_submitted()) {
                 txn.validator.observe(commit, position);
@@ -300,7 +301,7 @@ mod tests {
             verifier.open(&block.bytes).unwrap()
         };
         let stamp = |position| Stamp { position: Position(position), ..Stamp::default() };
-        let commit = Committed {
+        let commit = ReportedCommit {
             id: Default::default(),
             timestamp: Timestamp(2),
             reads: Vec::new(),
@@ -319,7 +320,7 @@ mod tests {
         let interest = core.own_interest();
         for (shard, reached) in batch {
             assert!(interest.covers(&shard.header));
-            core.hear(Time(1), &shard);
+            core.handle_own_shard(Time(1), &shard);
             assert_eq!(core.stats(Time(1)).report, reached);
         }
     }

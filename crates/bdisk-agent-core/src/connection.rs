@@ -33,7 +33,7 @@ impl Core {
             || matches!(self.welcome_asked, Some((_, true)))
             || self.context.config.has_uplink
                 && self.context.catching_up.is_some()
-                && self.repair_at.is_some_and(|at| at <= now)
+                && self.ask_for_repeats_at.is_some_and(|at| at <= now)
     }
 
     /// Whether the connection is still of use. If not, hang up without a word.
@@ -43,8 +43,8 @@ impl Core {
 
     /// When there will next be something to send.
     pub fn uplink_deadline(&self) -> Option<Time> {
-        let repair_at = self.repair_at.filter(|_| self.is_connected());
-        self.context.uplink.next_due().into_iter().chain(repair_at).min()
+        let ask_for_repeats_at = self.ask_for_repeats_at.filter(|_| self.is_connected());
+        self.context.uplink.next_due().into_iter().chain(ask_for_repeats_at).min()
     }
 
     /// The server has answered the hello that was sent at `asked_at` or later.
@@ -67,7 +67,7 @@ impl Core {
         if !self.runs.is_current(welcome.into()) {
             self.reset_unpacker();
         }
-        self.hear_run(now, welcome.into(), protocol, welcome.time);
+        self.handle_run(now, welcome.into(), protocol, welcome.time);
         let (before, wall) = (self.context.clock.clone(), self.wall(now));
         self.context.clock.round_trip(now, wall, asked_at, welcome.time);
         // Mending the offset must not make what was heard earlier look younger.
@@ -103,8 +103,8 @@ impl Core {
 
     /// The next request to send.
     pub fn poll_request(&mut self, now: Time) -> Option<Tagged<Request>> {
-        if self.is_connected() && self.repair_at.is_some_and(|at| at <= now) {
-            self.delay_repair(now);
+        if self.is_connected() && self.ask_for_repeats_at.is_some_and(|at| at <= now) {
+            self.delay_asking_for_repeats(now);
             let repair =
                 self.context.feed.gap().map(|(after, through)| Request::Repair { after, through });
             if let Some(request) =
@@ -130,19 +130,19 @@ impl Core {
         }
         if let Reply::Accepted(point) | Reply::Synced(point) = reply.body {
             self.floor.raise(point);
-            self.context.uplink.reach(point.position);
+            self.context.uplink.note_server_position(point.position);
         }
         if let Reply::Expired(server_time) = reply.body {
             self.context.clock.observe(now, server_time);
         }
-        if let Some((page, dependencies)) = self.context.uplink.reply(now, reply) {
+        if let Some((page, dependencies)) = self.context.uplink.handle_reply(now, reply) {
             if let (Some(row), Some(dependencies)) = (page.rows.first(), dependencies) {
-                self.context.replica.list(row, dependencies);
+                self.context.replica.set_dependencies(row, dependencies);
             }
             self.context.clock.observe(now, page.stamp.time);
             self.compare_clocks(now);
-            self.context.feed.hear_live(page.stamp.position);
-            self.take(Message::Page(page));
+            self.context.feed.note_live_position(page.stamp.position);
+            self.handle_message(Message::Page(page));
             self.advance(now);
         }
     }

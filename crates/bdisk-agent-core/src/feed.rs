@@ -3,21 +3,21 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use bdisk_wire::air::{Committed, Page, Report, Stamp, Value};
+use bdisk_wire::air::{Page, Report, ReportedCommit, Stamp, Value};
 use bdisk_wire::{Position, Time};
 
-/// Past this the gap is given up.
+/// The most bytes of reports that are held behind a gap. Past this, the agent reloads.
 const HELD_REPORT_BYTES: usize = 64 << 20;
 /// Past this further pages are dropped. They come round again.
 const HELD_DATA_BYTES: usize = 32 << 20;
 const BOOKKEEPING_BYTES: usize = 96;
 
 /// The next thing for the replica to do.
-pub(crate) enum Step {
+pub(crate) enum ReplicaUpdate {
     /// Forget everything, and start again at the feed's position. What followed this stamp is lost.
     Restart(Option<Stamp>),
     /// Apply the commits that follow this position.
-    Commits(Position, Vec<Committed>),
+    Commits(Position, Vec<ReportedCommit>),
     /// The page is as of the feed's position or an earlier one.
     Page(Page),
     Value(Value),
@@ -25,17 +25,17 @@ pub(crate) enum Step {
 
 #[derive(Default)]
 pub(crate) struct Feed {
-    /// What the steps so far lead to.
+    /// The stamp of the replica, once it has applied all that `poll` has returned.
     stamp: Option<Stamp>,
     /// Where the server was in the first new report, or pulled page, that was heard.
     joined_at: Option<Position>,
     /// The furthest stamp heard.
     newest: Stamp,
-    /// By the position that each follows and the one that it leads to.
+    /// Reports, by the position that each follows and the one that it leads to.
     reports: BTreeMap<(Position, Position), Report>,
     report_bytes: usize,
-    /// By the position that each waits for, in order of arrival.
-    data: BTreeMap<Position, VecDeque<(Step, usize)>>,
+    /// Pages and values with their sizes, by the position that each waits for and then in order of arrival.
+    data: BTreeMap<Position, VecDeque<(ReplicaUpdate, usize)>>,
     data_bytes: usize,
 }
 
@@ -51,7 +51,7 @@ impl Feed {
     }
 
     /// Notes a position that was the server's when it was sent.
-    pub(crate) fn hear_live(&mut self, position: Position) {
+    pub(crate) fn note_live_position(&mut self, position: Position) {
         self.joined_at.get_or_insert(position);
     }
 
@@ -81,19 +81,19 @@ impl Feed {
         self.hear(page.stamp);
         let rows = page.rows.iter().map(|row| row.encoded_len() + BOOKKEEPING_BYTES);
         let cost = rows.sum::<usize>() + 4 * BOOKKEEPING_BYTES;
-        self.hold(page.stamp.position, Step::Page(page), cost);
+        self.hold(page.stamp.position, ReplicaUpdate::Page(page), cost);
     }
 
     /// A value has no stamp. It follows what named it, so it waits for all that was heard before it.
     pub(crate) fn push_value(&mut self, value: Value) {
         let cost = value.key.len() + value.value.len() + BOOKKEEPING_BYTES;
-        self.hold(self.newest.position, Step::Value(value), cost);
+        self.hold(self.newest.position, ReplicaUpdate::Value(value), cost);
     }
 
-    fn hold(&mut self, until: Position, step: Step, cost: usize) {
+    fn hold(&mut self, until: Position, update: ReplicaUpdate, cost: usize) {
         if until <= self.position() || self.data_bytes + cost <= HELD_DATA_BYTES {
             self.data_bytes += cost;
-            self.data.entry(until).or_default().push_back((step, cost));
+            self.data.entry(until).or_default().push_back((update, cost));
         }
     }
 
@@ -127,17 +127,17 @@ impl Feed {
         }
     }
 
-    pub(crate) fn poll(&mut self) -> Option<Step> {
+    pub(crate) fn poll(&mut self) -> Option<ReplicaUpdate> {
         let Some(stamp) = &mut self.stamp else {
             return (self.newest != Stamp::default()).then(|| self.restart());
         };
         if let Some(mut waiting) = self.data.first_entry().filter(|w| *w.key() <= stamp.position) {
-            let (step, cost) = waiting.get_mut().pop_front().expect("an empty queue is removed");
+            let (update, cost) = waiting.get_mut().pop_front().expect("an empty queue is removed");
             if waiting.get().is_empty() {
                 waiting.remove();
             }
             self.data_bytes -= cost;
-            return Some(step);
+            return Some(update);
         }
         while let Some(next) = self.reports.first_entry().filter(|r| r.key().0 <= stamp.position) {
             let mut report = next.remove();
@@ -151,7 +151,7 @@ impl Feed {
                     stamp.position.0,
                     "each commit takes one position"
                 );
-                return Some(Step::Commits(before, report.commits));
+                return Some(ReplicaUpdate::Commits(before, report.commits));
             }
         }
         if self.newest.position == stamp.position {
@@ -163,8 +163,8 @@ impl Feed {
         is_lost.then(|| self.restart())
     }
 
-    fn restart(&mut self) -> Step {
-        Step::Restart(self.stamp.replace(self.newest))
+    fn restart(&mut self) -> ReplicaUpdate {
+        ReplicaUpdate::Restart(self.stamp.replace(self.newest))
     }
 }
 
@@ -186,7 +186,7 @@ fn later(a: Stamp, b: Stamp) -> Stamp {
 }
 
 fn report_cost(report: &Report) -> usize {
-    let commit = |commit: &Committed| {
+    let commit = |commit: &ReportedCommit| {
         let reads = commit.reads.iter().map(|span| span.bytes().len());
         let writes =
             commit.writes.iter().map(|w| w.key.len() + w.content.value().map_or(0, |v| v.len()));

@@ -55,7 +55,7 @@ impl Core {
     }
 
     /// Takes note of a message from the live run, and follows the server through a restart or a restore.
-    pub(crate) fn hear_run(&mut self, now: Time, run: RunId, protocol: Protocol, sent_at: Time) {
+    pub(crate) fn handle_run(&mut self, now: Time, run: RunId, protocol: Protocol, sent_at: Time) {
         let is_new = self.runs.hear(now, run, sent_at);
         self.switch_clock(now, is_new, sent_at);
         if !is_new {
@@ -81,7 +81,7 @@ impl Core {
             self.leave_history(now, "the server restarted before it had been heard");
         }
         // An agent that goes from cell to cell and finds its history in none must not wait anew in each.
-        let (earlier, reached) = (self.history.unconfirmed, self.context.uplink.reached());
+        let (earlier, reached) = (self.history.unconfirmed, self.context.uplink.server_position());
         let earlier = earlier.map(|arrival| arrival.reached).filter(|(same, _)| *same == reached);
         let (position, reached) = (self.context.feed.position(), earlier.unwrap_or((reached, now)));
         self.history.unconfirmed = Some(Arrival { position, reached });
@@ -148,12 +148,12 @@ impl Core {
     }
 
     fn is_continued_by(&self, lineage: &Lineage) -> bool {
-        let reached = self.context.uplink.reached();
+        let reached = self.context.uplink.server_position();
         self.lineage().is_none_or(|own| lineage.continues(own, reached) == Some(true))
     }
 
     fn diverge(&mut self, now: Time) {
-        self.log(LogEvent::Diverged { report: self.context.uplink.reached().0 });
+        self.log(LogEvent::Diverged { report: self.context.uplink.server_position().0 });
         self.leave_history(now, "the server does not continue the history that was read");
     }
 

@@ -97,7 +97,7 @@ pub struct Core {
     watchers: BTreeMap<WatchId, Watcher>,
     next_id: u64,
     /// When to ask for the reports of the present gap.
-    repair_at: Option<Time>,
+    ask_for_repeats_at: Option<Time>,
     /// When a greeting was last asked for, and whether that is still to be done.
     welcome_asked: Option<(Time, bool)>,
     notice: Option<Notice>,
@@ -143,7 +143,7 @@ impl Core {
             txns: BTreeMap::new(),
             watchers: BTreeMap::new(),
             next_id: 0,
-            repair_at: None,
+            ask_for_repeats_at: None,
             welcome_asked: None,
             notice: None,
             saved: None,

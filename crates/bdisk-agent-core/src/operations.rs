@@ -43,7 +43,7 @@ impl Core {
 
     /// A mark may be ahead of the replica. Only the reports up to it tell which timestamps a snapshot must cover,
     /// since the handle's own last commit may be dated before them.
-    pub(crate) fn approach_mark(&mut self) {
+    pub(crate) fn raise_floors_to_mark(&mut self) {
         let Some(marked) = self.marked else { return };
         let position = self.context.feed.position();
         self.handle_catch_up();
@@ -80,7 +80,9 @@ impl Core {
         let Waiter::Txn(id) = waiter.into() else {
             return Error::new(ErrorKind::Timeout, format!("timed out: {}", self.context.advice()));
         };
-        match self.step(id, |txn, context| Poll::Ready(Err::<(), _>(txn.time_out(context)))) {
+        match self
+            .run_operation(id, |txn, context| Poll::Ready(Err::<(), _>(txn.time_out(context))))
+        {
             Poll::Ready(Err(error)) => error,
             _ => unreachable!("the step fails"),
         }

@@ -21,17 +21,17 @@ impl Core {
         TxnId(self.next_id)
     }
 
-    /// Runs one step of a transaction. Its first error is counted, and is the answer to every later step.
-    pub(crate) fn step<T>(
+    /// Runs one operation of a transaction. Its first error is counted, and is the answer to every later operation.
+    pub(crate) fn run_operation<T>(
         &mut self,
         id: TxnId,
-        step: impl FnOnce(&mut Txn, &mut Context) -> Poll<Result<T>>,
+        operation: impl FnOnce(&mut Txn, &mut Context) -> Poll<Result<T>>,
     ) -> Poll<Result<T>> {
         let txn = self.txns.get_mut(&id).expect("the transaction has not ended");
         if let Some(failure) = &txn.failure {
             return Poll::Ready(Err(failure.clone()));
         }
-        let result = ready!(step(txn, &mut self.context));
+        let result = ready!(operation(txn, &mut self.context));
         match &result {
             Ok(_) if txn.is_submitted() => {}
             Ok(_) => self.floor.timestamp = self.floor.timestamp.max(txn.validator.lower()),
@@ -50,14 +50,14 @@ impl Core {
         Poll::Ready(result)
     }
 
-    /// Runs a step that may have to wait.
-    fn poll_step<T>(
+    /// Runs an operation that may have to wait.
+    fn poll_operation<T>(
         &mut self,
         now: Time,
         id: TxnId,
-        step: impl FnOnce(&mut Txn, &mut Context) -> Poll<Result<T>>,
+        operation: impl FnOnce(&mut Txn, &mut Context) -> Poll<Result<T>>,
     ) -> Poll<Result<T>> {
-        let poll = self.step(id, step);
+        let poll = self.run_operation(id, operation);
         self.wait_if_pending(now, id.into(), poll)
     }
 
@@ -65,13 +65,15 @@ impl Core {
     pub fn poll_read(&mut self, now: Time, id: TxnId, span: &Span) -> Poll<Result<Vec<Entry>>> {
         match span {
             Span::Key(_) => self.poll_get(now, id, span).map_ok(Vec::from_iter),
-            Span::Prefix(_) => self.poll_step(now, id, |txn, context| txn.read(now, context, span)),
+            Span::Prefix(_) => {
+                self.poll_operation(now, id, |txn, context| txn.read(now, context, span))
+            }
         }
     }
 
     /// Reads a span that is one key.
     pub fn poll_get(&mut self, now: Time, id: TxnId, key: &Span) -> Poll<Result<Option<Entry>>> {
-        self.poll_step(now, id, |txn, context| txn.get(now, context, key))
+        self.poll_operation(now, id, |txn, context| txn.get(now, context, key))
     }
 
     /// A whole transaction that reads one key, if a fresh mirror can answer it at once.
@@ -95,16 +97,17 @@ impl Core {
         from: &[u8],
         most: usize,
     ) -> Poll<Result<Vec<Blob>>> {
-        let (at, keys) = ready!(
-            self.poll_step(now, id, |txn, context| txn.list(now, context, prefix, from, most))
-        )?;
+        let (at, keys) =
+            ready!(self.poll_operation(now, id, |txn, context| {
+                txn.list(now, context, prefix, from, most)
+            }))?;
         self.floor.timestamp = self.floor.timestamp.max(at);
         Poll::Ready(Ok(keys))
     }
 
-    /// Writes or deletes a key. An error shows at the next step.
+    /// Writes or deletes a key. An error shows at the next operation.
     pub fn handle_write(&mut self, id: TxnId, key: Blob, value: Option<Blob>) {
-        _ = self.step(id, |txn, context| txn.write(context, key, value).into());
+        _ = self.run_operation(id, |txn, context| txn.write(context, key, value).into());
     }
 
     /// Asks the server to validate the transaction before those that are due later.
@@ -112,12 +115,12 @@ impl Core {
         self.txns.get_mut(&id).expect("the transaction has not ended").deadline = Some(deadline);
     }
 
-    /// Makes the commit fail if `key` was written after `mark`. An error shows at the next step.
+    /// Makes the commit fail if `key` was written after `mark`. An error shows at the next operation.
     pub fn handle_require_unchanged(&mut self, id: TxnId, key: Blob, mark: Mark) {
         let is_comparable = self.epoch() == Some(mark.epoch)
             && self.history.writer_of(mark.position) == mark.writer
-            && mark.position <= self.context.uplink.reached();
-        _ = self.step(id, |txn, context| {
+            && mark.position <= self.context.uplink.server_position();
+        _ = self.run_operation(id, |txn, context| {
             Poll::Ready(match is_comparable {
                 true => txn.require_unchanged(context, key, mark.position),
                 false => Err(Error::new(
@@ -147,7 +150,7 @@ impl Core {
 
     /// Commits a transaction. Once this is ready, only [`handle_end`](Self::handle_end) may follow.
     pub fn poll_commit(&mut self, now: Time, id: TxnId) -> Poll<Result<Committed>> {
-        let point = ready!(self.poll_step(now, id, |txn, context| txn.commit(now, context)))?;
+        let point = ready!(self.poll_operation(now, id, |txn, context| txn.commit(now, context)))?;
         match point {
             Some(_) => self.stats.committed += 1,
             None => self.stats.committed_locally += 1,

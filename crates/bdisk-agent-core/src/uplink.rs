@@ -50,7 +50,7 @@ pub(crate) struct Uplink {
     /// Requests on the connection that the server has not answered, cancelled ones included.
     in_flight: usize,
     /// A position that the server has reached.
-    reached: Position,
+    server_position: Position,
     /// Why the last connection or request failed.
     last_error: Option<String>,
 }
@@ -66,7 +66,7 @@ impl Uplink {
             outcomes: BTreeMap::new(),
             connected: None,
             in_flight: 0,
-            reached: Position(0),
+            server_position: Position(0),
             last_error: None,
         }
     }
@@ -167,7 +167,7 @@ impl Uplink {
     /// The server has another history now. Commits were made for the old one and end; the rest is asked anew.
     pub(crate) fn leave_history(&mut self, error: &Error) {
         self.disconnected(None);
-        self.reached = Position(0);
+        self.server_position = Position(0);
         for outcome in self.outcomes.values_mut().flatten() {
             outcome.position = Position(0);
         }
@@ -176,7 +176,7 @@ impl Uplink {
 
     pub(crate) fn connected(&mut self, epoch: u64, position: Position) {
         self.connected = Some(epoch);
-        self.reach(position);
+        self.note_server_position(position);
         self.last_error = None;
     }
 
@@ -198,12 +198,12 @@ impl Uplink {
         self.last_error.as_deref()
     }
 
-    pub(crate) fn reached(&self) -> Position {
-        self.reached
+    pub(crate) fn server_position(&self) -> Position {
+        self.server_position
     }
 
-    pub(crate) fn reach(&mut self, position: Position) {
-        self.reached = self.reached.max(position);
+    pub(crate) fn note_server_position(&mut self, position: Position) {
+        self.server_position = self.server_position.max(position);
     }
 
     /// When the next request may be sent, given a connection.
@@ -226,7 +226,7 @@ impl Uplink {
         if let (Request::Commit(commit), false) = (&mut call.request, call.in_doubt) {
             self.commits.remove(&commit.id);
             commit.id = CommitId::derive(&self.secret, number);
-            (commit.epoch, commit.sent_after) = (epoch, self.reached);
+            (commit.epoch, commit.sent_after) = (epoch, self.server_position);
             self.commits.insert(commit.id, id);
         }
         if let Request::Commit(commit) = &mut call.request {
@@ -249,7 +249,7 @@ impl Uplink {
     }
 
     /// Takes an answer, and returns the page if it is one.
-    pub(crate) fn reply(&mut self, now: Time, reply: Tagged<Reply>) -> Option<Pulled> {
+    pub(crate) fn handle_reply(&mut self, now: Time, reply: Tagged<Reply>) -> Option<Pulled> {
         self.in_flight = self.in_flight.saturating_sub(1);
         let id = CallId(reply.tag);
         let call = self.calls.get_mut(&id).filter(|call| call.due.is_none())?;
@@ -257,13 +257,15 @@ impl Uplink {
         let outcome = match reply.body {
             Reply::Accepted(point) | Reply::Synced(point) | Reply::Granted(point) => Ok(point),
             Reply::Page(page) => return Some(self.pulled(id, page, None)),
-            Reply::Listed(page, list) => return Some(self.pulled(id, page, Some(list))),
+            Reply::PageWithDependencies(page, list) => {
+                return Some(self.pulled(id, page, Some(list)));
+            }
             Reply::Rejected(conflict) => Err(rejected(conflict)),
             Reply::Forgotten(_) if in_doubt => {
                 Err(unknown(&"its answer was lost, too many commits ago"))
             }
             Reply::Forgotten(position) => {
-                self.reach(position);
+                self.note_server_position(position);
                 return self.send_again(id, now);
             }
             Reply::Uncertain(cause) => Err(Error::new(
@@ -318,7 +320,7 @@ impl Uplink {
     }
 
     /// A report's Accepted set names this commit. Returns whether it is one of ours.
-    pub(crate) fn hear_accepted(&mut self, commit: CommitId, point: Point) -> bool {
+    pub(crate) fn handle_accepted(&mut self, commit: CommitId, point: Point) -> bool {
         let Some(&id) = self.commits.get(&commit) else { return false };
         self.finish(id, Ok(point));
         true
@@ -326,7 +328,7 @@ impl Uplink {
 
     /// A report's Rejected set names this commit. That settles it only if it was sent once: a server may have
     /// rejected it for a commit that it then lost in a crash, and its successor accept it.
-    pub(crate) fn hear_rejected(&mut self, commit: CommitId) {
+    pub(crate) fn handle_rejected(&mut self, commit: CommitId) {
         let Some(&id) = self.commits.get(&commit) else { return };
         // The report does not say why, and for a commit with marks that matters.
         if matches!(&self.calls[&id], Call { in_doubt: false, request: Request::Commit(c), .. } if c.unchanged.is_empty())

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::task::Poll;
 
 use bdisk_txn::Sequencer;
-use bdisk_wire::air::{Committed, Stamp};
+use bdisk_wire::air::{ReportedCommit, Stamp};
 use bdisk_wire::{Blob, Position, Span, Time, Timestamp};
 
 use crate::context::{Context, Fetch};
@@ -86,7 +86,12 @@ impl Watcher {
     }
 
     /// `newest` is the newest timestamp so far, this commit's included.
-    pub(crate) fn observe(&mut self, commit: &Committed, position: Position, newest: Timestamp) {
+    pub(crate) fn observe(
+        &mut self,
+        commit: &ReportedCommit,
+        position: Position,
+        newest: Timestamp,
+    ) {
         let keys = commit.writes.iter().filter(|write| self.span.contains(&write.key));
         let keys: Vec<_> = keys.map(|write| write.key.clone()).collect();
         self.queued_keys += keys.len();

@@ -28,15 +28,15 @@ const AGENTS_BETWEEN_YIELDS: usize = 32;
 /// Says of each datagram whether one agent loses it. For experiments.
 pub type Loss = Box<dyn FnMut(&Header) -> bool + Send>;
 
-struct Listener {
+struct AttachedAgent {
     shared: Weak<Shared>,
     loss: Option<Mutex<Loss>>,
 }
 
 struct Inner {
     verifier: Mutex<Verifier>,
-    listeners: Mutex<Vec<Arc<Listener>>>,
-    /// Of all sockets so far.
+    attached: Mutex<Vec<Arc<AttachedAgent>>>,
+    /// The counters of all sockets that were opened so far.
     socket_stats: Mutex<ReceiverStats>,
     waker: Arc<Notify>,
 }
@@ -45,7 +45,7 @@ impl Inner {
     fn new(public_key: [u8; 32]) -> Arc<Self> {
         Arc::new(Self {
             verifier: Mutex::new(Verifier::new(public_key)),
-            listeners: Mutex::default(),
+            attached: Mutex::default(),
             socket_stats: Mutex::default(),
             waker: Arc::default(),
         })
@@ -85,8 +85,8 @@ impl SharedReceiver {
     }
 
     pub(crate) fn add(&self, shared: &Arc<Shared>, loss: Option<Loss>) {
-        let listener = Listener { shared: Arc::downgrade(shared), loss: loss.map(Mutex::new) };
-        self.inner.listeners.lock().push(Arc::new(listener));
+        let agent = AttachedAgent { shared: Arc::downgrade(shared), loss: loss.map(Mutex::new) };
+        self.inner.attached.lock().push(Arc::new(agent));
         self.inner.waker.notify_one();
     }
 
@@ -131,12 +131,12 @@ impl Batch {
         }
     }
 
-    fn deliver(&self, cell: usize, listener: &Listener, shared: &Shared) {
+    fn deliver(&self, cell: usize, agent: &AttachedAgent, shared: &Shared) {
         let Self { shards, unopened } = self;
         if shards.is_empty() && unopened.skipped == 0 && unopened.dropped.is_empty() {
             return;
         }
-        let mut loss = listener.loss.as_ref().map(Mutex::lock);
+        let mut loss = agent.loss.as_ref().map(Mutex::lock);
         shared.with(|core| {
             let now = read_clocks(core);
             for shard in shards {
@@ -150,17 +150,14 @@ impl Batch {
 }
 
 impl Inner {
-    fn agents(&self) -> Vec<(Arc<Listener>, Arc<Shared>)> {
-        let mut listeners = self.listeners.lock();
-        listeners.retain(|listener| listener.shared.strong_count() > 0);
-        listeners
-            .iter()
-            .filter_map(|listener| Some((listener.clone(), listener.shared.upgrade()?)))
-            .collect()
+    fn agents(&self) -> Vec<(Arc<AttachedAgent>, Arc<Shared>)> {
+        let mut attached = self.attached.lock();
+        attached.retain(|agent| agent.shared.strong_count() > 0);
+        attached.iter().filter_map(|agent| Some((agent.clone(), agent.shared.upgrade()?))).collect()
     }
 }
 
-fn interest(cell: usize, agents: &[(Arc<Listener>, Arc<Shared>)]) -> Interest {
+fn interest(cell: usize, agents: &[(Arc<AttachedAgent>, Arc<Shared>)]) -> Interest {
     let now = now();
     agents
         .iter()
@@ -241,8 +238,8 @@ async fn listen(cell: usize, mut socket: Receiver, inner: Arc<Inner>) {
             total.rejoins += counted.rejoins - before.rejoins;
             stats_at = now + STATS_INTERVAL;
         }
-        for (index, (listener, shared)) in agents.iter().enumerate() {
-            batch.deliver(cell, listener, shared);
+        for (index, (agent, shared)) in agents.iter().enumerate() {
+            batch.deliver(cell, agent, shared);
             if (index + 1) % AGENTS_BETWEEN_YIELDS == 0 {
                 tokio::task::yield_now().await;
             }

@@ -35,7 +35,7 @@ pub(crate) async fn drive_uplink(
         let (started, cell) = (now(), shared.with(|core| core.cell()));
         let result = tokio::select! {
             result = session(&shared, &receiver, cell, &cells[cell]) => result,
-            () = leaves(&shared, cell) => continue,
+            () = wait_for_cell_change(&shared, cell) => continue,
         };
         if let Err(error) = result {
             shared.with(|core| {
@@ -51,8 +51,8 @@ pub(crate) async fn drive_uplink(
     }
 }
 
-/// A cell that was left may be one that hangs, so nothing is waited out there.
-async fn leaves(shared: &Shared, cell: usize) {
+/// Returns when the agent leaves `cell`, so that a hung connection to that cell is dropped at once.
+async fn wait_for_cell_change(shared: &Shared, cell: usize) {
     while shared.with(|core| core.cell()) == cell {
         shared.moved.notified().await;
     }

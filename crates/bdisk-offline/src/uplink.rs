@@ -7,7 +7,7 @@ use bdisk_agent_driver::Connection;
 use bdisk_offline_core::unexpected_answer;
 use bdisk_text::units::format_duration;
 use bdisk_wire::Time;
-use bdisk_wire::offline::{Answer, Ask, Mark};
+use bdisk_wire::offline::{Answer, Mark, OfflineRequest};
 use bdisk_wire::uplink::{Reply, Request};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -51,7 +51,7 @@ impl Uplink {
     }
 
     pub(crate) async fn renew_mark(&mut self) -> Result<()> {
-        let Answer::Mark(mark) = self.ask(Ask::Mark).await? else {
+        let Answer::Mark(mark) = self.request(OfflineRequest::Mark).await? else {
             return Err(unexpected_answer());
         };
         self.mark = mark;
@@ -59,17 +59,20 @@ impl Uplink {
     }
 
     /// Asks, and again for as long as the server is busy or a lease is in the way, up to the agent's timeout.
-    pub(crate) async fn ask(&mut self, mut ask: Ask) -> Result<Answer, Unanswered> {
+    pub(crate) async fn request(
+        &mut self,
+        mut request: OfflineRequest,
+    ) -> Result<Answer, Unanswered> {
         let started = Instant::now();
         loop {
             let left = self.max_wait.saturating_sub(started.elapsed());
-            if let Ask::Submit { patience_us, .. } = &mut ask {
+            if let OfflineRequest::Submit { patience_us, .. } = &mut request {
                 *patience_us = left.as_micros().try_into().unwrap_or(u64::MAX);
             }
             // The server may wait for all that is left, and only then answer.
             let reply = timeout(
                 left.saturating_add(self.max_wait),
-                self.connection.exchange(Request::Offline(ask.clone())),
+                self.connection.exchange(Request::Offline(request.clone())),
             );
             let reply = reply.await.map_err(|_| Unanswered::CutOff(timed_out(self.max_wait)))?;
             let reply = reply.map_err(|ended| match ended.kind() {
@@ -90,7 +93,9 @@ impl Uplink {
                     continue;
                 }
                 // Nothing can be wrong with this one, unless the server has never heard of it.
-                Err(wrong) if wrong.kind() == ErrorKind::Invalid && ask == Ask::Mark => {
+                Err(wrong)
+                    if wrong.kind() == ErrorKind::Invalid && request == OfflineRequest::Mark =>
+                {
                     let cause = "the server is too old for offline work; upgrade it";
                     Err(Unanswered::TurnedDown(Error::new(ErrorKind::Denied, cause)))
                 }

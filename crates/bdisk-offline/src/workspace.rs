@@ -10,7 +10,7 @@ use bdisk_offline_core::{
     Hoard, Outcome, Queue, Status, Transaction, invalid, parse_id, unexpected_answer,
 };
 use bdisk_steps::Rows;
-use bdisk_wire::offline::{Answer, Ask};
+use bdisk_wire::offline::{Answer, OfflineRequest};
 use bdisk_wire::{Blob, CommitId, Span, limits};
 use futures_util::future::try_join_all;
 
@@ -160,7 +160,7 @@ impl Workspace {
                 break;
             };
             let sent_at = now();
-            match uplink.ask(Ask::Submit { submission, patience_us: 0 }).await {
+            match uplink.request(OfflineRequest::Submit { submission, patience_us: 0 }).await {
                 Ok(answer) => {
                     if !self.change(|queue, _| queue.answered(answer, sent_at))? {
                         break;
@@ -190,9 +190,9 @@ impl Workspace {
         let mut uplink = Uplink::open(agent).await?;
         let id = match id {
             Some(id) => id,
-            None => only_open(uplink.ask(Ask::List).await?)?,
+            None => only_open(uplink.request(OfflineRequest::List).await?)?,
         };
-        let Answer::Fetched(submission) = uplink.ask(Ask::Fetch(id)).await? else {
+        let Answer::Fetched(submission) = uplink.request(OfflineRequest::Fetch(id)).await? else {
             return Err(unexpected_answer());
         };
         self.change(|queue, _| {

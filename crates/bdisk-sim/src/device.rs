@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bdisk_offline_core::{Hoard, Outcome, Queue, Transaction};
-use bdisk_wire::offline::{Answer, Ask, Mark};
+use bdisk_wire::offline::{Answer, Mark, OfflineRequest};
 use bdisk_wire::uplink::{Reply, Request};
 use bdisk_wire::{Blob, CommitId, Time};
 use fastrand::Rng;
@@ -29,7 +29,7 @@ pub(crate) struct Device {
 
 impl Device {
     /// How a sync begins.
-    pub(crate) const FIRST_REQUEST: Request = Request::Offline(Ask::Mark);
+    pub(crate) const FIRST_REQUEST: Request = Request::Offline(OfflineRequest::Mark);
 
     pub(crate) fn new(disk: &Disk) -> Self {
         let hoard = Hoard { prefixes: [Blob::default()].into(), ..Hoard::default() };
@@ -65,14 +65,14 @@ impl Device {
                 let goes_on =
                     self.queue.answered(answer, now).expect("the answer fits the request");
                 if goes_on && self.queue.wants_mark() {
-                    return Next::Send(Request::Offline(Ask::Mark));
+                    return Next::Send(Request::Offline(OfflineRequest::Mark));
                 }
                 goes_on
             }
             _ => return Next::GiveUp,
         };
         if goes_on && let Some(submission) = self.queue.send(&self.mark) {
-            return Next::Send(Request::Offline(Ask::Submit {
+            return Next::Send(Request::Offline(OfflineRequest::Submit {
                 submission,
                 patience_us: PATIENCE_US,
             }));

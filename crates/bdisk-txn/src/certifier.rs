@@ -23,14 +23,14 @@ impl From<Timestamp> for Placed {
 
 /// Why a request was not granted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Setback {
+pub enum NotAccepted {
     /// It never will be.
     Rejected(Conflict),
     /// Make it again once [`Certifier::poll_freed`] has named the blocker.
     Blocked(Wait),
 }
 
-impl From<Conflict> for Setback {
+impl From<Conflict> for NotAccepted {
     fn from(conflict: Conflict) -> Self {
         Self::Rejected(conflict)
     }
@@ -56,7 +56,7 @@ pub trait Certifier: Send {
         now: Time,
         commit: &Commit,
         position: Position,
-    ) -> Result<Placed, Setback>;
+    ) -> Result<Placed, NotAccepted>;
 
     /// Promises that every later commit is ordered after all those that are dated up to the timestamp returned,
     /// and dated above it. It is at most `limit`, below which every commit is durable.
@@ -67,7 +67,7 @@ pub trait Certifier: Send {
 
     /// Takes locks, and says where their holder reads. A protocol without locks is asked only by an agent that
     /// has yet to hear of a restart.
-    fn lock(&mut self, _now: Time, _lock: &Lock) -> Result<Point, Setback> {
+    fn lock(&mut self, _now: Time, _lock: &Lock) -> Result<Point, NotAccepted> {
         Err(Conflict::Expired.into())
     }
 

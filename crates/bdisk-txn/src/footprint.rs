@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use bdisk_wire::air::{Committed, Stamp};
+use bdisk_wire::air::{ReportedCommit, Stamp};
 use bdisk_wire::uplink::Read;
 use bdisk_wire::{Blob, Position, Span, Timestamp};
 
@@ -108,7 +108,7 @@ impl Footprint {
     }
 
     /// Lowers the upper bound for a commit that follows position `before`.
-    pub(crate) fn observe(&mut self, commit: &Committed, before: Position) {
+    pub(crate) fn observe(&mut self, commit: &ReportedCommit, before: Position) {
         let mut overwritten = false;
         for write in &commit.writes {
             let Some(read) = self.keys.get_mut(&write.key) else { continue };

@@ -24,7 +24,7 @@ impl History {
     }
 
     /// Checks that the commit's reads can be judged from here, and that what had to be unchanged is.
-    pub(crate) fn screen(&self, commit: &Commit) -> Result<(), Conflict> {
+    pub(crate) fn check_reads(&self, commit: &Commit) -> Result<(), Conflict> {
         self.require_unchanged(commit)?;
         let is_covered = commit.reads.iter().all(|read| self.covers(read));
         if is_covered { Ok(()) } else { Err(Conflict::TooOld) }

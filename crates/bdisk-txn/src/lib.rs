@@ -24,7 +24,7 @@ mod to;
 mod validator;
 mod verdict;
 
-pub use certifier::{Certifier, Placed, Setback, Wait};
+pub use certifier::{Certifier, NotAccepted, Placed, Wait};
 pub use footprint::Observation;
 pub use protocol::Protocol;
 pub use rules::Provenance;

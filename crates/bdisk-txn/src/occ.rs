@@ -7,7 +7,7 @@ use bdisk_wire::uplink::{Commit, Point};
 use bdisk_wire::{Position, Time, Timestamp};
 
 use crate::history::History;
-use crate::{Placed, Setback, Settings, rules};
+use crate::{NotAccepted, Placed, Settings, rules};
 
 pub(crate) struct Certifier {
     newest: Timestamp,
@@ -21,7 +21,12 @@ impl Certifier {
 }
 
 impl crate::Certifier for Certifier {
-    fn certify(&mut self, _: Time, commit: &Commit, position: Position) -> Result<Placed, Setback> {
+    fn certify(
+        &mut self,
+        _: Time,
+        commit: &Commit,
+        position: Position,
+    ) -> Result<Placed, NotAccepted> {
         self.history.require_unchanged(commit)?;
         self.history.require_current(&commit.reads)?;
         self.newest.0 += 1;

@@ -1,6 +1,6 @@
 //! What the agent half of every protocol provides.
 
-use bdisk_wire::air::{Committed, Stamp};
+use bdisk_wire::air::{ReportedCommit, Stamp};
 use bdisk_wire::uplink::{Commit, Dependencies, Holder, Lock, Point};
 use bdisk_wire::{Blob, CommitId, Span, Timestamp};
 
@@ -35,7 +35,7 @@ pub(crate) trait Rules: Send {
     }
 
     /// Judges another's commit, which the footprint has already taken in.
-    fn observe(&mut self, _: &Footprint, _: &Committed) -> Result<(), Doomed> {
+    fn observe(&mut self, _: &Footprint, _: &ReportedCommit) -> Result<(), Doomed> {
         Ok(())
     }
 

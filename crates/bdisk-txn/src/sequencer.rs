@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use bdisk_wire::air::Committed;
+use bdisk_wire::air::ReportedCommit;
 use bdisk_wire::{Position, Timestamp};
 
 /// The timestamp and position of the commit that put an entry in its place, and how far behind that one it is.
@@ -27,7 +27,7 @@ impl<T> Default for Sequencer<T> {
 
 impl<T> Sequencer<T> {
     /// Takes the next commit. One that is of no interest has no item, but can still reorder the others.
-    pub fn push(&mut self, commit: &Committed, position: Position, item: Option<T>) {
+    pub fn push(&mut self, commit: &ReportedCommit, position: Position, item: Option<T>) {
         let timestamp = commit.timestamp;
         let mut within_reach = Vec::new();
         while let Some(last) = self.0.last_entry()

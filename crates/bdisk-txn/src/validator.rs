@@ -1,6 +1,6 @@
 //! The agent's side of the seam.
 
-use bdisk_wire::air::{Committed, Stamp};
+use bdisk_wire::air::{ReportedCommit, Stamp};
 use bdisk_wire::uplink::{Commit, Holder, Lock, Point};
 use bdisk_wire::{Blob, CommitId, Position, Span, Timestamp, limits};
 
@@ -109,7 +109,7 @@ impl Validator {
     }
 
     /// Takes in a commit that follows position `before`.
-    pub fn observe(&mut self, commit: &Committed, before: Position) {
+    pub fn observe(&mut self, commit: &ReportedCommit, before: Position) {
         self.footprint.observe(commit, before);
         self.doomed |= self.rules.observe(&self.footprint, commit).is_err();
     }

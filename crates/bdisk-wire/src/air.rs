@@ -75,7 +75,7 @@ pub struct Report {
     /// The state after these commits.
     pub stamp: Stamp,
     /// The Accepted set, in commit order. The last is at `stamp.position`.
-    pub commits: Vec<Committed>,
+    pub commits: Vec<ReportedCommit>,
     /// The Rejected set.
     pub rejected: Vec<CommitId>,
     /// The history that this run belongs to. Every heartbeat has it, and some reports.
@@ -97,7 +97,7 @@ impl Report {
 
 /// An accepted transaction.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Committed {
+pub struct ReportedCommit {
     /// The id that its agent chose.
     pub id: CommitId,
     /// The RTS of what it read and the WTS of what it wrote.

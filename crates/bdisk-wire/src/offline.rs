@@ -24,7 +24,7 @@ pub fn digest(value: &impl Serialize) -> Digest {
 
 /// What an offline agent asks.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Ask {
+pub enum OfflineRequest {
     /// Say how far the record of answers is.
     Mark,
     /// Take up a transaction.
@@ -42,7 +42,7 @@ pub enum Ask {
     Revoke(CommitId),
 }
 
-impl Ask {
+impl OfflineRequest {
     /// Checks every size.
     pub fn check_limits(&self) -> Result<(), limits::Exceeded> {
         let Self::Submit { submission: Submission { steps, leases, .. }, .. } = self else {

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::air::Page;
 use crate::codec::{appended, bounded};
 use crate::limits::{self, Exceeded};
-use crate::offline::{Answer, Ask, LEASED};
+use crate::offline::{Answer, LEASED, OfflineRequest};
 pub use crate::write::Write;
 use crate::{Blob, CommitId, KeyRange, Lineage, Position, Span, Time, Timestamp};
 
@@ -94,7 +94,7 @@ pub enum Request {
     /// Give up the locks of the [`Holder`] with this id, which will not commit.
     Release(CommitId),
     /// Something about offline work.
-    Offline(Ask),
+    Offline(OfflineRequest),
 }
 
 impl Request {
@@ -295,7 +295,7 @@ pub enum Reply {
     /// The locks are held. Read at this timestamp, from a replica that has reached this position.
     Granted(Point),
     /// The answer to a pull of one key, with what its version depends on.
-    Listed(Page, Dependencies),
+    PageWithDependencies(Page, Dependencies),
     /// The answer to an offline agent.
     Offline(Answer),
     /// This sending of a commit had expired, and was not applied. The server's clock showed this time.

@@ -1,7 +1,7 @@
 //! The bytes of version 1, written out by field from `docs/internals/protocol.md`. Released agents and stored
 //! traces depend on them: add vectors, and never change one.
 
-use bdisk_wire::air::{Committed, Content, Message, Page, Report, Row, Stamp, Value, Written};
+use bdisk_wire::air::{Content, Message, Page, Report, ReportedCommit, Row, Stamp, Value, Written};
 use bdisk_wire::block::{Lane, Packer, Run, Shape, Signer, Unpacker, Verifier, public_key};
 use bdisk_wire::uplink::{
     Commit, Conflict, Dependencies, Hello, Holder, Lock, Point, Read, Refusal, RefusalKind, Reply,
@@ -46,7 +46,7 @@ fn a_report() {
         previous: Timestamp(previous),
         content,
     };
-    let commit = Committed {
+    let commit = ReportedCommit {
         id: ID,
         timestamp: Timestamp(8192),
         reads: vec![Span::Key("r".into()), Span::Prefix("p/".into())],
@@ -150,7 +150,7 @@ fn what_only_some_protocols_say() {
     assert_frame(Reply::Rejected(Conflict::Expired), "01 03");
     let list = Dependencies { writes: vec![("a".into(), Timestamp(4))], cut: Timestamp(3) };
     assert_frame(
-        Reply::Listed(Page { stamp: STAMP, ..Page::default() }, list),
+        Reply::PageWithDependencies(Page { stamp: STAMP, ..Page::default() }, list),
         &format!("0b {STAMP_HEX} 00 00 00 00 00  01 0161 04  03"),
     );
 }
@@ -226,7 +226,7 @@ fn offline_work() {
          01 00 016b {} 01 0177 00  01 01 0170 02 07  0b",
         "06".repeat(20)
     );
-    assert_eq!(encode(&Ask::Submit { submission, patience_us: 11 }), bytes(&expected));
+    assert_eq!(encode(&OfflineRequest::Submit { submission, patience_us: 11 }), bytes(&expected));
 
     let (results, rerun) = (vec!["1".into()], vec![true]);
     let committed = Answer::Committed { fingerprint: [0; 20], results, rerun };

@@ -11,7 +11,9 @@ use bdisk_fuzz::{Input, Server};
 use bdisk_server::TicketInfo;
 use bdisk_server::core::JobHost;
 use bdisk_steps::Rows;
-use bdisk_wire::offline::{Answer, Ask, Intent, Lease, Mode, Ran, Script, Seen, Step, Submission};
+use bdisk_wire::offline::{
+    Answer, Intent, Lease, Mode, OfflineRequest, Ran, Script, Seen, Step, Submission,
+};
 use bdisk_wire::uplink::{Commit, Reply, Request, Write};
 use bdisk_wire::{CommitId, Position, Span, decode, encode};
 
@@ -91,10 +93,15 @@ fn micros(input: &mut Input) -> u64 {
     input.number().saturating_mul(1000)
 }
 
-fn ask(input: &mut Input) -> Option<Ask> {
-    let ask = match input.byte() % 8 {
+fn request(input: &mut Input) -> Option<OfflineRequest> {
+    let request = match input.byte() % 8 {
         0 => return decode(input.bytes()).ok(),
-        1 => input.pick(&[|_| Ask::Mark, |_| Ask::List, Ask::Fetch, Ask::Revoke])(id(input)),
+        1 => input.pick(&[
+            |_| OfflineRequest::Mark,
+            |_| OfflineRequest::List,
+            OfflineRequest::Fetch,
+            OfflineRequest::Revoke,
+        ])(id(input)),
         _ => {
             let submission = Submission {
                 id: id(input),
@@ -104,10 +111,10 @@ fn ask(input: &mut Input) -> Option<Ask> {
                 steps: some(input, 3, ran),
                 leases: some(input, 2, lease),
             };
-            Ask::Submit { submission, patience_us: micros(input) }
+            OfflineRequest::Submit { submission, patience_us: micros(input) }
         }
     };
-    decode(&encode(&ask)).ok()
+    decode(&encode(&request)).ok()
 }
 
 fn ticket(input: &mut Input) -> TicketInfo {
@@ -127,16 +134,18 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         last_tag += 1;
         match step {
             0 | 1 => {
-                let Some(ask) = ask(&mut input).filter(|ask| ask.check_limits().is_ok()) else {
+                let Some(request) =
+                    request(&mut input).filter(|request| request.check_limits().is_ok())
+                else {
                     continue;
                 };
-                let id = if let Ask::Submit { submission, .. } = &ask {
+                let id = if let OfflineRequest::Submit { submission, .. } = &request {
                     Some(submission.id)
                 } else {
                     None
                 };
                 unanswered.insert(last_tag, id);
-                server.request_with(&ticket(&mut input), last_tag, Request::Offline(ask));
+                server.request_with(&ticket(&mut input), last_tag, Request::Offline(request));
             }
             2 => {
                 let (id, writes) = (CommitId::derive(&[3; 32], last_tag), vec![write(&mut input)]);

@@ -129,7 +129,7 @@ impl Cache {
         }
     }
 
-    pub(super) fn list(&mut self, row: &Row, dependencies: Dependencies) {
+    pub(super) fn set_dependencies(&mut self, row: &Row, dependencies: Dependencies) {
         if self.slots.contains_key(&row.key) {
             self.forget_list(&row.key);
             self.slot_bytes += list_bytes(&dependencies);

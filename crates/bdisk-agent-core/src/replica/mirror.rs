@@ -54,10 +54,15 @@ impl Mirror {
         *self = Self::new(self.prefix.clone(), since);
     }
 
-    /// No snapshot before `floor` is in use, or will be.
-    pub(super) fn write(&mut self, write: &Written, timestamp: Timestamp, floor: Timestamp) {
+    /// No snapshot before `oldest_snapshot` is in use, or will be.
+    pub(super) fn write(
+        &mut self,
+        write: &Written,
+        timestamp: Timestamp,
+        oldest_snapshot: Timestamp,
+    ) {
         if self.holds(&write.key) {
-            let keep_older = self.loading.is_none() && timestamp > floor;
+            let keep_older = self.loading.is_none() && timestamp > oldest_snapshot;
             if !keep_older {
                 self.horizon = self.horizon.max(timestamp);
             }

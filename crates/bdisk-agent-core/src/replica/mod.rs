@@ -14,7 +14,7 @@ mod view;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use bdisk_wire::air::{Committed, Page, Row, Stamp, Value};
+use bdisk_wire::air::{Page, ReportedCommit, Row, Stamp, Value};
 use bdisk_wire::uplink::Dependencies;
 use bdisk_wire::{Blob, Position, Span, Time, Timestamp};
 
@@ -139,11 +139,12 @@ impl Replica {
         self.cache.restart(position);
     }
 
-    /// No snapshot before `floor` is in use, or will be.
-    pub(crate) fn commit(&mut self, commit: &Committed, floor: Timestamp) {
+    /// No snapshot before `oldest_snapshot` is in use, or will be.
+    pub(crate) fn commit(&mut self, commit: &ReportedCommit, oldest_snapshot: Timestamp) {
         self.changes += 1;
         for write in &commit.writes {
-            self.all_mirrors_mut().for_each(|mirror| mirror.write(write, commit.timestamp, floor));
+            self.all_mirrors_mut()
+                .for_each(|mirror| mirror.write(write, commit.timestamp, oldest_snapshot));
             self.cache.write(write, commit.timestamp);
         }
     }
@@ -155,8 +156,8 @@ impl Replica {
     }
 
     /// Keeps what a pulled row depends on, for as long as the cache has that version.
-    pub(crate) fn list(&mut self, row: &Row, dependencies: Dependencies) {
-        self.cache.list(row, dependencies);
+    pub(crate) fn set_dependencies(&mut self, row: &Row, dependencies: Dependencies) {
+        self.cache.set_dependencies(row, dependencies);
     }
 
     /// What this version of a key depends on, if it was pulled with a list.

@@ -38,7 +38,7 @@ pub(super) struct Versions {
     /// Keys whose latest value has not arrived.
     missing: BTreeSet<Blob>,
     /// No snapshot before this is whole.
-    floor: Timestamp,
+    pruned_to: Timestamp,
     /// The write timestamp of every key that is not here.
     absent_since: Timestamp,
     latest_bytes: usize,
@@ -123,12 +123,15 @@ impl Versions {
         }
     }
 
-    /// Forgets what no snapshot at or after `floor` can read.
-    pub(super) fn prune(&mut self, floor: Timestamp) {
-        while self.garbage.peek().is_some_and(|Reverse((timestamp, _))| *timestamp <= floor)
+    /// Forgets what no snapshot at or after `oldest_snapshot` can read.
+    pub(super) fn prune(&mut self, oldest_snapshot: Timestamp) {
+        while self
+            .garbage
+            .peek()
+            .is_some_and(|Reverse((timestamp, _))| *timestamp <= oldest_snapshot)
             && let Some(Reverse((timestamp, key))) = self.garbage.pop()
         {
-            self.floor = self.floor.max(timestamp);
+            self.pruned_to = self.pruned_to.max(timestamp);
             if let btree_map::Entry::Occupied(mut older) = self.older.entry(key.clone()) {
                 while older.get().front().is_some_and(|version| version.timestamp < timestamp) {
                     self.older_bytes -= older.get_mut().pop_front().map_or(0, |v| v.bytes(&key));
@@ -162,8 +165,8 @@ impl Versions {
         at: Timestamp,
         horizon: Timestamp,
     ) -> Result<View, Need> {
-        if at < horizon.max(self.floor) {
-            return Err(Need::Later(horizon.max(self.floor)));
+        if at < horizon.max(self.pruned_to) {
+            return Err(Need::Later(horizon.max(self.pruned_to)));
         }
         let from = (Bound::Included(span.bytes()), Bound::Unbounded);
         // This is asked again at every arrival, so it must not cost a pass over the span.
@@ -245,7 +248,7 @@ impl Versions {
     /// The value of `key` and its version, if that is the latest and can be viewed at `at`.
     pub(super) fn unchanged(&self, key: &[u8], at: Timestamp) -> Option<(Timestamp, &Blob)> {
         let latest =
-            self.latest.get(key).filter(|latest| latest.timestamp.max(self.floor) <= at)?;
+            self.latest.get(key).filter(|latest| latest.timestamp.max(self.pruned_to) <= at)?;
         Some((latest.timestamp, latest.content.value()?))
     }
 
@@ -296,12 +299,12 @@ impl Versions {
     }
 }
 
-/// Prunes to the first floor, and further while the history is past its bound.
+/// Prunes to the oldest snapshot, and further while the history is past its bound.
 pub(super) fn prune(versions: &mut Versions, [oldest_in_use, seal]: [Timestamp; 2]) {
     versions.prune(oldest_in_use);
-    for floor in [seal, Timestamp::MAX] {
+    for oldest_snapshot in [seal, Timestamp::MAX] {
         if versions.history_bytes() > HISTORY_BYTES {
-            versions.prune(floor);
+            versions.prune(oldest_snapshot);
         }
     }
 }

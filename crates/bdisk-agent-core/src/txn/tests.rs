@@ -4,7 +4,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use bdisk_txn::{Level, Protocol};
-use bdisk_wire::air::{Committed, Content, Message, Page, Report, Stamp, Value, Written};
+use bdisk_wire::air::{Content, Message, Page, Report, ReportedCommit, Stamp, Value, Written};
 use bdisk_wire::{KeyRange, Position, Span, Time, Timestamp};
 
 use super::Mode;
@@ -26,7 +26,7 @@ impl Air {
         let (now, mirrors) = (Time(1), mirrors.iter().map(|&prefix| prefix.into()).collect());
         let core = Core::new(now, Config { mirrors, ..Config::default() }, [0; 32]);
         let mut air = Self { core, now, commits: 0 };
-        air.core.context.feed.hear_live(Position(0));
+        air.core.context.feed.note_live_position(Position(0));
         air.empty_page(Span::Prefix("".into()).range());
         air
     }
@@ -39,7 +39,7 @@ impl Air {
     fn hear(&mut self, message: Message) {
         self.core.context.clock.observe(self.now, self.now);
         self.core.wakes.note_input(self.now);
-        self.core.take(message);
+        self.core.handle_message(message);
         self.core.advance(self.now);
     }
 
@@ -53,7 +53,7 @@ impl Air {
 
     fn commit(&mut self, key: &str, content: Content) {
         (self.now, self.commits) = (self.now + STEP, self.commits + 1);
-        let commit = Committed {
+        let commit = ReportedCommit {
             id: Default::default(),
             timestamp: self.stamp().seal,
             reads: Vec::new(),

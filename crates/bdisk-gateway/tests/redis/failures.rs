@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bdisk_agent_driver::Connection;
-use bdisk_wire::offline::{Answer, Ask, Intent, Lease, Mode, Submission};
+use bdisk_wire::offline::{Answer, Intent, Lease, Mode, OfflineRequest, Submission};
 use bdisk_wire::uplink::{Reply, Request};
 use bdisk_wire::{CommitId, Span};
 
@@ -67,13 +67,16 @@ fn a_write_to_a_leased_key_fails_at_once_and_alone() {
     let cell = Cell::start();
     cell.runtime.block_on(async {
         let mut uplink = Connection::open(&cell.ticket()).await.unwrap();
-        let reply = uplink.call(Request::Offline(Ask::Mark)).await.unwrap();
+        let reply = uplink.call(Request::Offline(OfflineRequest::Mark)).await.unwrap();
         let Reply::Offline(Answer::Mark(mark)) = reply else { panic!("{reply:?}") };
         let leases =
             vec![Lease { span: Span::Key("slot".into()), mode: Mode::Read, length_us: u64::MAX }];
         let (id, intent, steps) = (CommitId([1; 12]), Intent::Validate, Vec::new());
         let submission = Submission { id, mark, stage: 0, intent, steps, leases };
-        uplink.call(Request::Offline(Ask::Submit { submission, patience_us: 0 })).await.unwrap();
+        uplink
+            .call(Request::Offline(OfflineRequest::Submit { submission, patience_us: 0 }))
+            .await
+            .unwrap();
     });
     let gateway = cell.mirror();
     let mut client = Client::of(&gateway);

@@ -7,7 +7,7 @@ use bdisk_agent_driver::Connection;
 use bdisk_offline::{Lease, LeaseMode, State, Step, Transaction, Workspace};
 use bdisk_offline_core::parse_id;
 use bdisk_txn::Protocol;
-use bdisk_wire::offline::Ask;
+use bdisk_wire::offline::OfflineRequest;
 use bdisk_wire::uplink::{Admin, Commit, Conflict, Holder, Lock, Reply, Request, Write};
 use bdisk_wire::{CommitId, Timestamp};
 use tokio::task::JoinSet;
@@ -218,7 +218,7 @@ async fn an_abort_or_a_revocation_passes_the_lease_on() {
     let outcome = shop.sync(&mut second).await;
     assert!(outcome.leases[0].left.is_some());
 
-    shop.call(Request::Offline(Ask::Revoke(parse_id(&outcome.id).unwrap()))).await;
+    shop.call(Request::Offline(OfflineRequest::Revoke(parse_id(&outcome.id).unwrap()))).await;
     assert!(shop.status().await.leases.is_empty());
 }
 

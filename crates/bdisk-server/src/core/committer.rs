@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use bdisk_txn::{Certifier, Placed, Setback, Settings};
+use bdisk_txn::{Certifier, NotAccepted, Placed, Settings};
 use bdisk_wire::uplink::{Commit, Dependencies, Lock, Point, Refusal, RefusalKind, Reply};
 use bdisk_wire::{CommitId, Time, Timestamp};
 
@@ -123,12 +123,12 @@ impl<T> Committer<T> {
 
     /// Certifies waiting commits for as long as the air has capacity, and returns those that were accepted.
     ///
-    /// `obstacle` says why a commit cannot be certified yet.
+    /// `lease_refusal` says why a commit cannot be certified yet.
     pub(super) fn poll_batch(
         &mut self,
         now: Time,
         mut capacity: Capacity,
-        obstacle: impl Fn(&Commit) -> Option<Refusal>,
+        lease_refusal: impl Fn(&Commit) -> Option<Refusal>,
         replies: &mut Replies<T>,
     ) -> Option<Batch> {
         if self.in_flight.is_some() || self.closed {
@@ -144,7 +144,7 @@ impl<T> Committer<T> {
                 continue;
             }
             let expired = has_expired(now, &commit).then_some(Reply::Expired(now));
-            if let Some(reply) = expired.or_else(|| obstacle(&commit).map(Reply::from)) {
+            if let Some(reply) = expired.or_else(|| lease_refusal(&commit).map(Reply::from)) {
                 // Its locks would block the very commit that it waits for.
                 commit.holder.iter().for_each(|holder| self.release(holder.id));
                 self.resume(now, replies);
@@ -161,12 +161,12 @@ impl<T> Committer<T> {
                     commits.push(accepted);
                     outcomes.push((origin, Reply::Accepted(point)));
                 }
-                Err(Setback::Rejected(conflict)) => {
+                Err(NotAccepted::Rejected(conflict)) => {
                     self.rejected += 1;
                     self.unreported_rejections.push(commit.id);
                     outcomes.push((origin, Reply::Rejected(conflict)));
                 }
-                Err(Setback::Blocked(wait)) => {
+                Err(NotAccepted::Blocked(wait)) => {
                     self.waiting.block(wait, origin, Blocked::Commit(commit))
                 }
             }
@@ -269,8 +269,8 @@ impl<T> Committer<T> {
             Some(cause) => RefusalKind::Failed.because(cause).into(),
             None => match self.certifier.lock(now, &lock) {
                 Ok(point) => Reply::Granted(point),
-                Err(Setback::Rejected(conflict)) => Reply::Rejected(conflict),
-                Err(Setback::Blocked(wait)) => {
+                Err(NotAccepted::Rejected(conflict)) => Reply::Rejected(conflict),
+                Err(NotAccepted::Blocked(wait)) => {
                     lock.holder.timestamp = wait.turn;
                     return self.waiting.block(wait, origin, Blocked::Lock(lock));
                 }

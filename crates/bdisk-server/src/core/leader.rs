@@ -48,12 +48,12 @@ impl<T> Leader<T> {
         self.committer.tick(now, replies);
         let mut batch = None;
         if !self.is_storing && !self.is_closed {
-            for commit in self.offline.turn(now) {
+            for commit in self.offline.poll_commits(now) {
                 self.committer.submit(now, Origin::Offline(commit.id), commit, replies);
             }
             self.start_jobs(database, replies);
-            let obstacle = |commit: &Commit| self.offline.obstacle(commit);
-            let commits = self.committer.poll_batch(now, capacity, obstacle, replies);
+            let lease_refusal = |commit: &Commit| self.offline.lease_refusal(commit);
+            let commits = self.committer.poll_batch(now, capacity, lease_refusal, replies);
             batch = self.add_records(commits, database, replies);
             self.is_storing = batch.is_some();
         }

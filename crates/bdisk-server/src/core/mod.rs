@@ -118,7 +118,7 @@ impl<T> Core<T> {
         }
     }
 
-    /// Step 1: takes a request that was made with this ticket. The driver has checked its sizes and rights, and bounds
+    /// Takes a request that was made with this ticket. The driver has checked its sizes and rights, and bounds
     /// how many are unanswered.
     ///
     /// A request that waits for nothing is answered here. Any other is answered by [`poll_reply`](Self::poll_reply).
@@ -151,7 +151,7 @@ impl<T> Core<T> {
                 return Some((responder, Reply::Done));
             }
             (Request::Repair { after, through }, _) => {
-                self.air.repair(now, after, through);
+                self.air.request_repeats(now, after, through);
                 return Some((responder, Reply::Done));
             }
             (Request::Status | Request::Admin(_), _) => {
@@ -164,7 +164,7 @@ impl<T> Core<T> {
         None
     }
 
-    /// Step 2: certifies the waiting commits, and returns them as the next batch to store. A follower asks to read
+    /// Certifies the waiting commits, and returns them as the next batch to store. A follower asks to read
     /// the log instead.
     ///
     /// One request is with the store at a time. What arrives meanwhile forms the next batch, which is the group commit.
@@ -188,7 +188,7 @@ impl<T> Core<T> {
         Some(StoreRequest::Write(Batch { seal: seal.max(fence.seal), ..batch }))
     }
 
-    /// Step 3: the batch is durable, so its commits may be aired and acknowledged.
+    /// The batch is durable, so its commits may be aired and acknowledged.
     pub fn handle_stored(&mut self, now: Time, batch: Batch) {
         match &mut self.role {
             Role::Standalone(leader) => {
@@ -207,7 +207,7 @@ impl<T> Core<T> {
         assert_eq!(self.database.durable(), batch.last, "the database has every stored commit");
     }
 
-    /// In place of step 3: a store of its own could not take the batch. No further commit is taken, and the
+    /// In place of [`handle_stored`](Self::handle_stored): the embedded store could not take the batch. No further commit is taken, and the
     /// broadcast goes on.
     pub fn handle_store_failure(&mut self, cause: String) {
         if let Role::Standalone(leader) = &mut self.role {
@@ -215,13 +215,13 @@ impl<T> Core<T> {
         }
     }
 
-    /// Step 4: the next datagrams that the rate allows. Reports go first.
+    /// The next datagrams that the rate allows. Reports go first.
     pub fn poll_transmit(&mut self, now: Time) -> Option<Transmit<'_>> {
         self.air.offer_seal(self.role.seal(now));
         self.air.poll_transmit(now, &mut self.database)
     }
 
-    /// Step 5: the next reply.
+    /// The next reply.
     pub fn poll_reply(&mut self) -> Option<(T, Reply)> {
         if self.air.unacknowledged_after().is_none() {
             return self.held_acknowledgements.pop_front().or_else(|| self.replies.pop_front());
@@ -270,7 +270,7 @@ impl<T> Core<T> {
             _ => None,
         };
         match dependencies {
-            Some(dependencies) => Reply::Listed(page, dependencies),
+            Some(dependencies) => Reply::PageWithDependencies(page, dependencies),
             None => Reply::Page(page),
         }
     }

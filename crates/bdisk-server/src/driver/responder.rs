@@ -15,12 +15,12 @@ const WRITE_BYTES: usize = 64 << 10;
 
 /// An answer, the permits that its request holds until the answer is written, which bound the queue, and the room
 /// that was reserved for it.
-pub(super) type Answer = (Tagged<Reply>, Vec<OwnedSemaphorePermit>, Option<LargeReplyPermit>);
+pub(super) type QueuedReply = (Tagged<Reply>, Vec<OwnedSemaphorePermit>, Option<LargeReplyPermit>);
 
 /// Sends the reply to one request, and holds what that request takes from the limits.
 pub(super) struct Responder {
     pub(super) tag: u64,
-    pub(super) answers: mpsc::UnboundedSender<Answer>,
+    pub(super) answers: mpsc::UnboundedSender<QueuedReply>,
     pub(super) permits: Vec<OwnedSemaphorePermit>,
     /// Its share of the engine's queue. That is free as soon as there is an answer, so an agent that does not read
     /// holds up no other of its ticket.
@@ -31,7 +31,7 @@ pub(super) struct Responder {
 }
 
 impl Responder {
-    pub(super) fn new(tag: u64, answers: mpsc::UnboundedSender<Answer>) -> Self {
+    pub(super) fn new(tag: u64, answers: mpsc::UnboundedSender<QueuedReply>) -> Self {
         Self { tag, answers, permits: Vec::new(), queued: None, large_reply: None, greeted: None }
     }
 
@@ -60,7 +60,7 @@ impl Responder {
 /// Writes answers until there can be no more, or one is about the whole connection.
 pub(super) async fn write_answers(
     mut stream: impl AsyncWrite + Unpin,
-    mut answers: mpsc::UnboundedReceiver<Answer>,
+    mut answers: mpsc::UnboundedReceiver<QueuedReply>,
     transfer_time: Duration,
 ) -> io::Result<()> {
     let mut is_last = false;

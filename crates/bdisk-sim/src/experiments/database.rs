@@ -1,7 +1,7 @@
 //! The server of the papers' models: a certifier, and the latest version of each numbered object.
 
-use bdisk_txn::{Certifier, Observation, Protocol, Setback, Settings};
-use bdisk_wire::air::{Committed, Content, Written};
+use bdisk_txn::{Certifier, NotAccepted, Observation, Protocol, Settings};
+use bdisk_wire::air::{Content, ReportedCommit, Written};
 use bdisk_wire::uplink::{Commit, Point, Read, Write};
 use bdisk_wire::{Blob, Position, Span, Time, Timestamp};
 
@@ -52,7 +52,7 @@ impl Database {
         now: Time,
         mut request: Commit,
         ops: &[Op],
-    ) -> Result<Committed, Setback> {
+    ) -> Result<ReportedCommit, NotAccepted> {
         let write = |op: &Op| Write { key: key(op.object), value: Some(Blob::default()) };
         request.writes = ops.iter().filter(|op| op.writes).map(write).collect();
         request.writes.sort_by(|a, b| a.key.cmp(&b.key));
@@ -66,7 +66,7 @@ impl Database {
             let previous = std::mem::replace(&mut self.versions[object(&key)], placed.timestamp);
             Written { key, previous, content: Content::Elsewhere }
         });
-        Ok(Committed {
+        Ok(ReportedCommit {
             id: request.id,
             timestamp: placed.timestamp,
             reads,

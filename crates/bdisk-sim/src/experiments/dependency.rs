@@ -157,7 +157,7 @@ struct Client {
 
 enum Progress {
     After(Duration),
-    Committed { is_local: bool },
+    ReportedCommit { is_local: bool },
     Rejected,
 }
 
@@ -238,7 +238,7 @@ impl Cell {
             return pause;
         }
         self.tally.waited += now.since(attempt.began);
-        if let Ok(Progress::Committed { is_local }) = progress {
+        if let Ok(Progress::ReportedCommit { is_local }) = progress {
             self.tally.commits += 1;
             self.tally.local_commits += u32::from(is_local);
             return Duration::ZERO;
@@ -263,7 +263,7 @@ impl Cell {
             if attempt.ops.iter().all(|op| !op.writes)
                 && attempt.validator.finish_read_only(seal)? == Finish::Here
             {
-                return Ok(Progress::Committed { is_local: true });
+                return Ok(Progress::ReportedCommit { is_local: true });
             }
             attempt.has_asked = true;
             return Ok(Progress::After(ROUND_TRIP));
@@ -307,6 +307,6 @@ impl Cell {
             let cached = cache.pull(&self.database, object);
             cache.put(cached);
         }
-        Progress::Committed { is_local: false }
+        Progress::ReportedCommit { is_local: false }
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use bdisk_txn::{Case, Options, Protocol, Setback, Settings, Validator, Wait};
+use bdisk_txn::{Case, NotAccepted, Options, Protocol, Settings, Validator, Wait};
 use bdisk_wire::uplink::Lock;
 use bdisk_wire::{CommitId, Time, Timestamp};
 use fastrand::Rng;
@@ -144,11 +144,11 @@ impl Cell {
                     self.tally.commits += 1;
                     self.begin();
                 }
-                Err(Setback::Blocked(Wait { blocker, turn })) => {
+                Err(NotAccepted::Blocked(Wait { blocker, turn })) => {
                     self.tally.blocks += 1;
                     self.waiting.entry(blocker).or_default().push((turn, attempt));
                 }
-                Err(Setback::Rejected(_)) => {
+                Err(NotAccepted::Rejected(_)) => {
                     self.tally.aborts += 1;
                     let again = Attempt::new(attempt.ops, self.blind);
                     self.queue.push(now + transmission(&mut self.rng), again);
@@ -165,7 +165,7 @@ impl Cell {
     }
 
     /// Returns how long the step takes, or nothing if it was the commit.
-    fn step(&mut self, attempt: &mut Attempt) -> Result<Option<Duration>, Setback> {
+    fn step(&mut self, attempt: &mut Attempt) -> Result<Option<Duration>, NotAccepted> {
         let Some(&step) = attempt.steps.last() else { return self.commit(attempt).map(|()| None) };
         let new_id = || CommitId(std::array::from_fn(|_| self.rng.u8(..)));
         let lock = attempt.blocked.take().or_else(|| match step {
@@ -185,7 +185,7 @@ impl Cell {
         Ok(Some(work + transmission(&mut self.rng)))
     }
 
-    fn commit(&mut self, attempt: &Attempt) -> Result<(), Setback> {
+    fn commit(&mut self, attempt: &Attempt) -> Result<(), NotAccepted> {
         let now = self.queue.now();
         if let Some(holder) = attempt.validator.holder()
             && attempt.ops.iter().all(|op| !op.writes)

@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use bdisk_txn::{Dating, Doomed, Options, Protocol, Provenance, Settings, Validator};
-use bdisk_wire::air::Committed;
+use bdisk_wire::air::ReportedCommit;
 use bdisk_wire::{Position, Time, Timestamp};
 use fastrand::Rng;
 
@@ -140,7 +140,7 @@ struct Cell {
     next_arrival: u64,
     next_report: u64,
     database: Database,
-    unreported: Vec<Committed>,
+    unreported: Vec<ReportedCommit>,
     /// The versions, the position and the seal as of the last report.
     aired: Vec<Timestamp>,
     position: Position,
@@ -234,7 +234,7 @@ impl Cell {
     }
 
     /// Goes on to the next report, and tells of each commit in it with the position before.
-    fn report(&mut self, mut tell: impl FnMut(&Committed, Position)) {
+    fn report(&mut self, mut tell: impl FnMut(&ReportedCommit, Position)) {
         self.serve_until(self.next_report);
         self.next_report += self.model.cycle();
         for commit in self.unreported.drain(..) {

@@ -28,7 +28,9 @@ pub(super) fn aired(
 pub(super) fn answered(disk: &Disk, reply: &Reply) -> Result<(), Violation> {
     match reply {
         Reply::Accepted(point) | Reply::Synced(point) => durable(disk, point.position, "answered"),
-        Reply::Page(page) | Reply::Listed(page, _) => durable(disk, page.stamp.position, "pulled"),
+        Reply::Page(page) | Reply::PageWithDependencies(page, _) => {
+            durable(disk, page.stamp.position, "pulled")
+        }
         _ => Ok(()),
     }
 }

@@ -12,7 +12,7 @@ use bdisk_wire::{Blob, Position, Span, Time, Timestamp};
 use super::checks::age_slack;
 use super::workload::{Program, Step};
 use crate::oracle::{MARKER_PREFIX, Op, Outcome, Txn};
-use crate::world::{AgentId, Rows, World};
+use crate::world::{AgentId, StoredRows, World};
 
 /// Why a transaction cannot go on now.
 pub(super) enum Wait {
@@ -178,7 +178,7 @@ impl Running {
         Poll::Ready(Ok(()))
     }
 
-    fn read<T>(&mut self, world: &mut World<T>, span: &Span) -> Poll<Result<Rows, Error>> {
+    fn read<T>(&mut self, world: &mut World<T>, span: &Span) -> Poll<Result<StoredRows, Error>> {
         let (id, agent) = (self.begun(world), self.record.agent);
         let entries = ready!(world.poll(agent, id, |core, now| core.poll_read(now, id, span)))?;
         self.record.epoch = world.epoch_of(agent);
@@ -198,7 +198,7 @@ impl Running {
             let version = Timestamp(entry.version());
             (entry.key().into(), Stored { version, value: entry.value().into() })
         };
-        let rows: Rows = entries.iter().map(row).collect();
+        let rows: StoredRows = entries.iter().map(row).collect();
         self.record.ops.push(Op::Read { span: span.clone(), rows: rows.clone(), current_at });
         Poll::Ready(Ok(rows))
     }

@@ -15,7 +15,7 @@ use super::Tally;
 use super::plan::{ms, pick};
 use crate::device::{Device, Next};
 use crate::oracle::{MARKER_PREFIX, Violation};
-use crate::world::{Disk, Durable, Epoch, Rows, World, duration_in, happens};
+use crate::world::{Disk, Durable, Epoch, StoredRows, World, duration_in, happens};
 
 const STOCK: &str = "till/stock";
 const FIRST_STOCK: u64 = 12;
@@ -248,7 +248,7 @@ impl Promise {
 
 /// Each sale takes one from a stock that has one. Returns the numbers of the sales.
 fn check_sales(epoch: &Epoch) -> Result<Vec<u64>, Violation> {
-    let number = |rows: &Rows, key: &str| -> Option<u64> {
+    let number = |rows: &StoredRows, key: &str| -> Option<u64> {
         str::from_utf8(&rows.get(&Blob::from(key))?.value).ok()?.parse().ok()
     };
     let is_sale = |c: &&Durable| c.accepted.writes.iter().any(|w| *w.key == *STOCK.as_bytes());

@@ -15,7 +15,7 @@ use bdisk_wire::uplink::Write;
 use bdisk_wire::{Blob, Position, Span, Time, Timestamp};
 
 use self::order::SerialOrder;
-use crate::world::{AgentId, Disk, Rows};
+use crate::world::{AgentId, Disk, StoredRows};
 
 /// A broken promise, in words.
 pub type Violation = String;
@@ -57,7 +57,7 @@ pub enum Op {
         /// What it asked for.
         span: Span,
         /// What it got.
-        rows: Rows,
+        rows: StoredRows,
         /// By the age that came with them, the rows have every commit acknowledged before this time.
         current_at: Time,
     },
@@ -129,7 +129,8 @@ fn check_watch(orders: &BTreeMap<u64, SerialOrder<'_>>, watch: &Watch) -> Result
     let mut places = BTreeMap::new();
     for (index, (epoch, told)) in watch.states().enumerate() {
         let place = places.entry(epoch).or_insert(0);
-        let is_told = |state: &Rows| within(state, &span).map(|(k, row)| (k, &row.value)).eq(&told);
+        let is_told =
+            |state: &StoredRows| within(state, &span).map(|(k, row)| (k, &row.value)).eq(&told);
         *place += orders[&epoch].states[*place..].iter().position(is_told).ok_or_else(|| {
             format!(
                 "event {index} of agent {}'s watch of {:?} leads to no later state of the serial order",
@@ -142,7 +143,7 @@ fn check_watch(orders: &BTreeMap<u64, SerialOrder<'_>>, watch: &Watch) -> Result
 
 /// The rows of a state that a span covers.
 pub fn within<'a>(
-    state: &'a Rows,
+    state: &'a StoredRows,
     span: &'a Span,
 ) -> impl Iterator<Item = (&'a Blob, &'a bdisk_server::store::Stored)> {
     state.range::<Blob, _>(span.bytes()..).take_while(|(key, _)| span.contains(key))

@@ -5,13 +5,13 @@ use std::collections::BTreeMap;
 use bdisk_wire::uplink::Point;
 use bdisk_wire::{Blob, Position, Timestamp};
 
-use crate::world::{Durable, Epoch, Rows};
+use crate::world::{Durable, Epoch, StoredRows};
 
 pub(super) struct SerialOrder<'a> {
     pub(super) epoch: &'a Epoch,
     pub(super) commits: Vec<&'a Durable>,
     /// The state at each *place*: place `n` is after `n` commits.
-    pub(super) states: Vec<Rows>,
+    pub(super) states: Vec<StoredRows>,
     /// For each key, the indices of the commits that wrote it.
     writers: BTreeMap<&'a Blob, Vec<usize>>,
 }

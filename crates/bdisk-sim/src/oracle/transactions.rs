@@ -6,7 +6,7 @@ use bdisk_wire::{Blob, Position, Span, Timestamp};
 
 use super::applied::Applied;
 use super::order::SerialOrder;
-use super::{Op, Outcome, Rows, Txn, Violation, within};
+use super::{Op, Outcome, StoredRows, Txn, Violation, within};
 
 /// What a handle has seen of one epoch.
 #[derive(Clone, Copy, Default)]
@@ -167,7 +167,7 @@ fn check_reader(order: &SerialOrder<'_>, txn: &Txn, floor: Floor) -> Result<usiz
 }
 
 /// Whether the transaction, run alone on `state`, reads what it did.
-fn reads_hold(txn: &Txn, state: &Rows) -> bool {
+fn reads_hold(txn: &Txn, state: &StoredRows) -> bool {
     let mut own = BTreeMap::<&Blob, Option<&Blob>>::new();
     txn.ops.iter().all(|op| match op {
         Op::Write(write) => {

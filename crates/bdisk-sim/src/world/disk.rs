@@ -7,7 +7,7 @@ use bdisk_wire::uplink::Point;
 use bdisk_wire::{Blob, Lineage, Position, Time, Timestamp};
 
 /// A state of the database.
-pub type Rows = BTreeMap<Blob, Stored>;
+pub type StoredRows = BTreeMap<Blob, Stored>;
 
 /// A commit on the disk.
 #[derive(Clone, Debug)]
@@ -25,7 +25,7 @@ impl Durable {
     }
 
     /// Applies its writes.
-    pub fn apply(&self, rows: &mut Rows) {
+    pub fn apply(&self, rows: &mut StoredRows) {
         let version = self.point().timestamp;
         for write in &self.accepted.writes {
             match write.value.clone() {
@@ -48,7 +48,7 @@ pub struct Epoch {
     /// Where it started.
     pub start: Point,
     /// What it started with.
-    pub base: Rows,
+    pub base: StoredRows,
     /// What it has added, in commit order.
     pub commits: Vec<Durable>,
 }
@@ -56,7 +56,7 @@ pub struct Epoch {
 /// Every epoch so far, and the present state of the last.
 pub struct Disk {
     epochs: Vec<Epoch>,
-    rows: Rows,
+    rows: StoredRows,
     last: Point,
     records: BTreeMap<Blob, Blob>,
     /// The terms that the store holds: the id of each, where it began, and the number of its run.
@@ -68,7 +68,7 @@ pub struct Disk {
 impl Disk {
     pub(super) fn new(pairs: Vec<(Blob, Blob)>) -> Self {
         let version = Timestamp(1);
-        let rows: Rows =
+        let rows: StoredRows =
             pairs.into_iter().map(|(key, value)| (key, Stored { version, value })).collect();
         let last = Point { timestamp: version, ..Point::default() };
         let epoch = Epoch {
@@ -100,7 +100,7 @@ impl Disk {
     }
 
     /// The durable state.
-    pub fn rows(&self) -> &Rows {
+    pub fn rows(&self) -> &StoredRows {
         &self.rows
     }
 

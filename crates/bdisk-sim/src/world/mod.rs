@@ -53,7 +53,7 @@ pub use self::addresses::Responder;
 use self::addresses::Server;
 use self::air::Datagram;
 use self::cells::SharedStore;
-pub use self::disk::{Disk, Durable, Epoch, Rows};
+pub use self::disk::{Disk, Durable, Epoch, StoredRows};
 use self::queue::Queue;
 use self::server::Host;
 use self::uplink::{Connection, ToAgent, ToServer};

@@ -186,7 +186,7 @@ impl<T> World<T> {
             }
             ToAgent::Reply(bytes) => {
                 let reply: Tagged<Reply> = decode(&bytes).expect("the server's reply decodes");
-                if let Reply::Page(page) | Reply::Listed(page, _) = &reply.body {
+                if let Reply::Page(page) | Reply::PageWithDependencies(page, _) = &reply.body {
                     let (salt, lag_us) =
                         (connection.salt, self.hosts[connection.server.cell].clock_lag_us);
                     node.note_delay((salt, lag_us), now.since(page.stamp.time.shifted(lag_us)));

@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use bdisk_wire::air::{Committed, Message, Notice, Page, Report, Value};
+use bdisk_wire::air::{Message, Notice, Page, Report, ReportedCommit, Value};
 use bdisk_wire::block::{Lane, Shard, Unpacker};
-use bdisk_wire::{Blob, CommitId, Position};
+use bdisk_wire::{Blob, CommitId, Lineage, Position};
 use rangemap::RangeSet;
 use serde::Serialize;
 
@@ -15,14 +15,14 @@ const LISTED_GAPS: usize = 10;
 /// One thing that the server said.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Event {
-    /// The database was restored: positions and timestamps start anew.
+    /// The database was restored, or went back to an older copy: positions and timestamps start anew.
     Restored,
     /// A report with commits in it, of which at least one is new. Its verdicts follow.
     Report,
     /// A report without commits.
     Heartbeat,
     /// A commit, and its place in commit order.
-    Accepted(Position, Committed),
+    Accepted(Position, ReportedCommit),
     /// A commit that failed validation.
     Rejected(CommitId),
     /// A page.
@@ -71,6 +71,7 @@ impl Gaps {
 pub struct Decoder {
     unpacker: Unpacker,
     epoch: Option<u64>,
+    lineage: Option<Lineage>,
     /// The furthest position that a report has spoken of.
     reached: Option<u64>,
     /// For each commit up to there that has not been heard, the position before it.
@@ -87,9 +88,7 @@ impl Decoder {
             return events;
         }
         if self.epoch.replace(header.epoch).is_some_and(|epoch| epoch != header.epoch) {
-            self.gaps = self.gaps();
-            (self.reached, self.unheard) = (None, RangeSet::new());
-            events.push(Event::Restored);
+            self.start_over(&mut events);
         }
         for message in messages {
             match message {
@@ -102,7 +101,26 @@ impl Decoder {
         events
     }
 
-    fn report(&mut self, report: Report, lane: Lane, events: &mut Vec<Event>) {
+    fn start_over(&mut self, events: &mut Vec<Event>) {
+        self.gaps = self.gaps();
+        (self.lineage, self.reached, self.unheard) = (None, None, RangeSet::new());
+        events.push(Event::Restored);
+    }
+
+    /// A store that went back within its epoch uses report numbers again, which would look like repeats.
+    fn follow_lineage(&mut self, lineage: Lineage, events: &mut Vec<Event>) {
+        if let (Some(earlier), Some(reached)) = (&self.lineage, self.reached)
+            && lineage.continues(earlier, Position(reached)) == Some(false)
+        {
+            self.start_over(events);
+        }
+        self.lineage = Some(lineage);
+    }
+
+    fn report(&mut self, mut report: Report, lane: Lane, events: &mut Vec<Event>) {
+        if let Some(lineage) = report.lineage.take().filter(|_| lane == Lane::Reports) {
+            self.follow_lineage(lineage, events);
+        }
         let covered = report.previous().0..report.stamp.position.0;
         // Repeats at the start of a trace are of reports from before it, and must not open a gap.
         if self.reached.is_none() && lane == Lane::Repeats {

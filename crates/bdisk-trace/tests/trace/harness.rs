@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use bdisk_trace::inspect::{Decoder, Event, Summarizer, Summary};
 use bdisk_trace::{Flaws, Reader, ShardExtractor, Writer};
-use bdisk_wire::air::{Committed, Content, Message, Page, Report, Row, Stamp, Value, Written};
+use bdisk_wire::air::{Content, Message, Page, Report, ReportedCommit, Row, Stamp, Value, Written};
 use bdisk_wire::block::{Lane, Packer, Run, Shape, Signer, Verifier, public_key};
 use bdisk_wire::{CommitId, Edge, Position, Time, Timestamp};
 use etherparse::PacketBuilder;
@@ -54,7 +54,7 @@ fn stamp(position: u64) -> Stamp {
 
 /// The report of one write, whose timestamp is its position.
 pub(crate) fn write(position: u64, key: &str, content: Content) -> Message {
-    let commit = Committed {
+    let commit = ReportedCommit {
         id: CommitId([position as u8; 12]),
         timestamp: Timestamp(position),
         reads: Vec::new(),

@@ -2,9 +2,10 @@
 
 use bdisk_trace::ShardExtractor;
 use bdisk_trace::inspect::{Event, History, Source};
-use bdisk_wire::CommitId;
 use bdisk_wire::air::Content::{self, Absent, Elsewhere};
+use bdisk_wire::air::{Message, Report};
 use bdisk_wire::block::Lane::{Pages, Repeats, Reports};
+use bdisk_wire::{CommitId, Lineage, Position};
 
 use crate::harness::{Air, SEED, heartbeat, inspect, large, page, recording, verifying, write};
 
@@ -30,6 +31,25 @@ fn a_commit_counts_once_and_gaps_are_named() {
     assert_eq!((summary.gaps.recovered, summary.gaps.missing), (1, 3));
     assert_eq!(summary.gaps.first_missing, [(14, 15), (17, 17)]);
     assert_eq!((summary.report_lane.lost_blocks, summary.duplicates), (3, 1));
+}
+
+#[test]
+fn commits_after_a_rollback_count_although_their_numbers_were_used() {
+    // The second term begins at 2 after a restart, and at 1 after a rollback.
+    for (began, restores) in [(2, 0), (1, 1)] {
+        let (mut air, mut lineage, mut heard) = (Air::new(SEED), Lineage::default(), Vec::new());
+        for (term, after) in [(1, 0), (2, began)] {
+            lineage.begin_term([term; 8], Position(after));
+            for position in [after + 1, after + 2] {
+                let Message::Report(report) = write(position, "a", Absent) else { unreachable!() };
+                let report = Report { lineage: Some(lineage.clone()), ..report };
+                heard.extend(air.block(Reports, &[Message::Report(report)]));
+            }
+        }
+        let (summary, events) = inspect(&recording(&heard), &mut verifying());
+        assert_eq!((summary.accepted, summary.gaps.missing), (4, 0));
+        assert_eq!(events.iter().filter(|event| **event == Event::Restored).count(), restores);
+    }
 }
 
 #[test]

@@ -8,7 +8,7 @@ use bdisk_wire::{Blob, Position, Time, Timestamp};
 
 use super::merge;
 use crate::spans::SpanMap;
-use crate::{Placed, Setback, Settings, occ};
+use crate::{NotAccepted, Placed, Settings, occ};
 
 /// Once this much has been added, the lists start anew.
 const BUDGET_BYTES: usize = 64 << 20;
@@ -87,7 +87,7 @@ impl crate::Certifier for Certifier {
         now: Time,
         commit: &Commit,
         position: Position,
-    ) -> Result<Placed, Setback> {
+    ) -> Result<Placed, NotAccepted> {
         let placed = self.validation.certify(now, commit, position)?;
         let mut list = self.lists.derive(commit, placed.timestamp, self.window);
         list.writes.shrink_to_fit();

@@ -22,7 +22,7 @@ pub(crate) use self::rules::Rules;
 pub(crate) use self::sg::Graph;
 pub(crate) use self::sq::Sequence;
 use crate::history::History;
-use crate::{Placed, Setback, Settings};
+use crate::{NotAccepted, Placed, Settings};
 
 /// How one certifier finds a place for a newcomer.
 pub(crate) trait Order: Default + Send {
@@ -73,9 +73,9 @@ impl<O: Order> crate::Certifier for Certifier<O> {
         now: Time,
         commit: &Commit,
         position: Position,
-    ) -> Result<Placed, Setback> {
+    ) -> Result<Placed, NotAccepted> {
         self.close_if_due(now);
-        self.history.screen(commit)?;
+        self.history.check_reads(commit)?;
         let newcomer = self.interval.relate(commit, &self.history).ok_or(Conflict::Order)?;
         let followers = self.order.admit(&newcomer).ok_or(Conflict::Order)?;
 

@@ -5,7 +5,7 @@ use bdisk_wire::{Blob, CommitId, Position, Span, Time, Timestamp};
 
 use super::locks::Locks;
 use crate::history::History;
-use crate::{Case, Placed, Setback, Settings, Wait};
+use crate::{Case, NotAccepted, Placed, Settings, Wait};
 
 pub(crate) struct Certifier {
     settings: Settings,
@@ -60,7 +60,7 @@ impl Certifier {
         own: Timestamp,
         writes: impl Iterator<Item = &'a Blob>,
         reads: impl Iterator<Item = &'a Span>,
-    ) -> Result<(), Setback> {
+    ) -> Result<(), NotAccepted> {
         // A younger writer is no obstacle to a reader, who gets the version before.
         let mut blocker =
             reads.flat_map(|span| self.locks.writers(span)).filter(|&holder| holder < own).max();
@@ -69,23 +69,28 @@ impl Certifier {
         }
         let Some(blocker) = blocker else { return Ok(()) };
         self.locks.wait_for(now, blocker);
-        Err(Setback::Blocked(Wait { blocker, turn: own }))
+        Err(NotAccepted::Blocked(Wait { blocker, turn: own }))
     }
 
     /// Ends the transaction if the outcome rejects it, which makes that final.
     fn abort_if_rejected(
         &mut self,
         own: Timestamp,
-        outcome: Result<(), Setback>,
-    ) -> Result<(), Setback> {
-        if let Err(Setback::Rejected(_)) = outcome {
+        outcome: Result<(), NotAccepted>,
+    ) -> Result<(), NotAccepted> {
+        if let Err(NotAccepted::Rejected(_)) = outcome {
             self.locks.end(own);
         }
         outcome
     }
 
     /// Takes the locks that the commit lacks. One without a holder has none, and what it read must be current.
-    fn check_commit(&mut self, now: Time, own: Timestamp, commit: &Commit) -> Result<(), Setback> {
+    fn check_commit(
+        &mut self,
+        now: Time,
+        own: Timestamp,
+        commit: &Commit,
+    ) -> Result<(), NotAccepted> {
         let unlocked = if commit.holder.is_none() { &commit.reads[..] } else { &[] };
         self.history.require_unchanged(commit)?;
         self.history.require_current(unlocked)?;
@@ -111,7 +116,7 @@ impl Certifier {
 }
 
 impl crate::Certifier for Certifier {
-    fn lock(&mut self, now: Time, lock: &Lock) -> Result<Point, Setback> {
+    fn lock(&mut self, now: Time, lock: &Lock) -> Result<Point, NotAccepted> {
         self.expire(now, Timestamp::ZERO);
         let own = match (lock.holder.timestamp, self.locks.timestamp_of(lock.holder.id)) {
             (Timestamp::ZERO, Some(own)) => own,
@@ -137,7 +142,7 @@ impl crate::Certifier for Certifier {
         now: Time,
         commit: &Commit,
         position: Position,
-    ) -> Result<Placed, Setback> {
+    ) -> Result<Placed, NotAccepted> {
         let timestamp = match commit.holder {
             Some(holder) => self.resume(holder)?,
             None => self.tick(),

@@ -8,7 +8,7 @@ use bdisk_wire::{Position, Span, Time, Timestamp};
 use super::between;
 use crate::history::History;
 use crate::spans::touches;
-use crate::{Dating, Placed, Setback, Settings};
+use crate::{Dating, NotAccepted, Placed, Settings};
 
 /// How far the clock moves for each commit: room to halve a gap twelve times.
 const STEP: u64 = 1 << 12;
@@ -49,7 +49,7 @@ impl Certifier {
     }
 
     fn date(&self, commit: &Commit) -> Result<Timestamp, Conflict> {
-        self.history.screen(commit)?;
+        self.history.check_reads(commit)?;
         let upper = commit.reads.iter().flat_map(|read| self.history.missed(read)).min();
         let timestamp = match (self.settings.dating, upper) {
             (_, Some(upper)) if upper <= self.seal => None,
@@ -89,7 +89,7 @@ impl crate::Certifier for Certifier {
         now: Time,
         commit: &Commit,
         position: Position,
-    ) -> Result<Placed, Setback> {
+    ) -> Result<Placed, NotAccepted> {
         self.seal(now, Timestamp::MAX);
         let timestamp = self.date(commit)?;
         self.record(now, commit, Point { position, timestamp });

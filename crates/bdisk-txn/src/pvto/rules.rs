@@ -1,6 +1,6 @@
 //! The agent half: partial validation of one running transaction as reports arrive.
 
-use bdisk_wire::air::Committed;
+use bdisk_wire::air::ReportedCommit;
 use bdisk_wire::{Blob, Span, Timestamp};
 
 use super::between;
@@ -33,7 +33,7 @@ impl rules::Rules for Rules {
         Doomed::unless(!self.followers.iter().any(|span| span.contains(key)))
     }
 
-    fn observe(&mut self, footprint: &Footprint, commit: &Committed) -> Result<(), Doomed> {
+    fn observe(&mut self, footprint: &Footprint, commit: &ReportedCommit) -> Result<(), Doomed> {
         if commit.timestamp < footprint.upper {
             return Ok(());
         }

@@ -5,14 +5,15 @@
 use std::time::Duration;
 
 use bdisk_txn::{
-    Certifier, Doomed, Observation, Options, Protocol, Provenance, Sequencer, Setback, Settings,
-    Validator,
+    Certifier, Doomed, NotAccepted, Observation, Options, Protocol, Provenance, Sequencer,
+    Settings, Validator,
 };
-use bdisk_wire::air::{Committed, Content, Stamp, Written};
+use bdisk_wire::air::{Content, ReportedCommit, Stamp, Written};
 use bdisk_wire::uplink::{Commit, Conflict, Point, Read, Write};
 use bdisk_wire::{Position, Span, Time, Timestamp};
 
-pub(crate) const NO_PLACE: Result<Timestamp, Setback> = Err(Setback::Rejected(Conflict::Order));
+pub(crate) const NO_PLACE: Result<Timestamp, NotAccepted> =
+    Err(NotAccepted::Rejected(Conflict::Order));
 pub(crate) const SEAL_LAG: Duration = Duration::from_secs(1);
 
 pub(crate) fn settings() -> Settings {
@@ -41,7 +42,7 @@ pub(crate) struct Bench {
     protocol: Protocol,
     pub(crate) certifier: Box<dyn Certifier>,
     pub(crate) now: Time,
-    pub(crate) log: Vec<Committed>,
+    pub(crate) log: Vec<ReportedCommit>,
 }
 
 impl Bench {
@@ -59,14 +60,14 @@ impl Bench {
         Position(self.log.len() as u64)
     }
 
-    pub(crate) fn certify(&mut self, commit: &Commit) -> Result<Timestamp, Setback> {
+    pub(crate) fn certify(&mut self, commit: &Commit) -> Result<Timestamp, NotAccepted> {
         let placed = self.certifier.certify(self.now, commit, self.position().next())?;
         let writes = commit.writes.iter().map(|write| Written {
             key: write.key.clone(),
             previous: self.version(&Span::Key(write.key.clone())),
             content: Content::Elsewhere,
         });
-        self.log.push(Committed {
+        self.log.push(ReportedCommit {
             id: commit.id,
             timestamp: placed.timestamp,
             reads: commit.reads.iter().map(|read| read.span.clone()).collect(),

@@ -1,12 +1,12 @@
 //! Multiversion transactions.
 
-use bdisk_txn::{Case, Protocol, Setback, Settings, Wait};
+use bdisk_txn::{Case, NotAccepted, Protocol, Settings, Wait};
 use bdisk_wire::uplink::{Commit, Conflict, Holder, Lock, Point};
 use bdisk_wire::{CommitId, Position, Timestamp};
 
 use crate::bench::{Bench, NO_PLACE, settings, span, txn};
 
-const TOO_LATE: Result<Point, Setback> = Err(Setback::Rejected(Conflict::Order));
+const TOO_LATE: Result<Point, NotAccepted> = Err(NotAccepted::Rejected(Conflict::Order));
 
 /// A bench, and `N` transactions from the oldest to the youngest.
 fn stage<const N: usize>(case: Case) -> (Bench, [Holder; N]) {
@@ -18,21 +18,21 @@ fn stage<const N: usize>(case: Case) -> (Bench, [Holder; N]) {
     (bench, holders)
 }
 
-fn read(bench: &mut Bench, holder: Holder, word: &str) -> Result<Point, Setback> {
+fn read(bench: &mut Bench, holder: Holder, word: &str) -> Result<Point, NotAccepted> {
     bench.certifier.lock(bench.now, &Lock { holder, writes: Vec::new(), read: Some(span(word)) })
 }
 
-fn write(bench: &mut Bench, holder: Holder, keys: &str) -> Result<Point, Setback> {
+fn write(bench: &mut Bench, holder: Holder, keys: &str) -> Result<Point, NotAccepted> {
     let writes = keys.split_whitespace().map(Into::into).collect();
     bench.certifier.lock(bench.now, &Lock { holder, writes, read: None })
 }
 
-fn commit(bench: &mut Bench, holder: Holder, writes: &str) -> Result<Timestamp, Setback> {
+fn commit(bench: &mut Bench, holder: Holder, writes: &str) -> Result<Timestamp, NotAccepted> {
     bench.certify(&Commit { holder: Some(holder), ..txn("", 0, writes) })
 }
 
-fn blocked<T>(waiter: Holder, blocker: Holder) -> Result<T, Setback> {
-    Err(Setback::Blocked(Wait { blocker: blocker.timestamp, turn: waiter.timestamp }))
+fn blocked<T>(waiter: Holder, blocker: Holder) -> Result<T, NotAccepted> {
+    Err(NotAccepted::Blocked(Wait { blocker: blocker.timestamp, turn: waiter.timestamp }))
 }
 
 /// Tk has committed Z and not terminated. Tj reads that version and writes X, but has to wait to write Z.

@@ -1,7 +1,7 @@
 //! Every decoder, on noise and on damaged messages. None may panic, and what one accepts must survive encoding.
 
 use bdisk_wire::air::{
-    Committed, Content, DiskNotice, Message, Notice, Page, Report, Row, Stamp, Written,
+    Content, DiskNotice, Message, Notice, Page, Report, ReportedCommit, Row, Stamp, Written,
 };
 use bdisk_wire::block::{Dropped, Header, Lane, Packer, Signer};
 use bdisk_wire::uplink::{
@@ -25,7 +25,7 @@ fn page() -> Page {
 
 fn report(position: u64) -> Message {
     let content = Content::Value("1".into());
-    let commit = Committed {
+    let commit = ReportedCommit {
         id: CommitId([1; 12]),
         timestamp: Timestamp(4096),
         reads: vec![Span::Prefix("a".into())],

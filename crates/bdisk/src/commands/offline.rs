@@ -9,7 +9,7 @@ use bdisk_offline::{LeaseOutcome, Outcome, State, Status, StepOutcome, Transacti
 use bdisk_offline_core::parse_id;
 use bdisk_text::escape;
 use bdisk_text::units::format_duration;
-use bdisk_wire::offline::Ask;
+use bdisk_wire::offline::OfflineRequest;
 use bdisk_wire::uplink::Request;
 use serde_json::{Value, json};
 
@@ -106,7 +106,7 @@ pub(crate) async fn run(
             print(&[Workspace::open(&path)?.resume(&agent, id.as_deref()).await?], out)
         }
         Command::Revoke { id, reach } => {
-            let request = Request::Offline(Ask::Revoke(parse_id(&id)?));
+            let request = Request::Offline(OfflineRequest::Revoke(parse_id(&id)?));
             Asker::open(&reach).await?.done(request).await?;
             if out.json { out.row(&json!({ "ok": true })) } else { out.line("revoked") }
         }

@@ -23,7 +23,7 @@ pub(super) fn size_class(bytes: usize) -> usize {
 /// Decides which values travel with their reports.
 #[derive(Clone, Copy)]
 pub(super) struct ValuePolicy {
-    /// None do, and none are deferred.
+    /// Reports carry no values, and no values are deferred.
     pub(super) invalidate_only: bool,
     /// The most that one commit should put ahead of later reports.
     pub(super) commit_bytes: usize,

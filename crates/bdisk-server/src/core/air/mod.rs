@@ -23,7 +23,7 @@ pub(super) use self::load::Capacity;
 use self::load::ValuePolicy;
 use self::pacer::Pacer;
 use self::repeats::Repeats;
-use self::reporter::{Before, Reported, Reporter};
+use self::reporter::{Reported, Reporter, StateBeforeLongReport};
 use super::database::Database;
 use crate::Status;
 use crate::store::Accepted;
@@ -57,7 +57,7 @@ pub(super) struct Broadcaster {
     reporter: Reporter,
     deferred: DeferredValues,
     /// While a long report is on the air: the state before it, and the number of the shard in which it ends.
-    long_report: Option<(Before, u64)>,
+    long_report: Option<(StateBeforeLongReport, u64)>,
     repeats: Repeats,
     carousel: Carousel,
     pacer: Pacer,
@@ -118,7 +118,7 @@ impl Broadcaster {
         self.key.inspect(|(generation, key)| self.signer.encrypt(*generation, key));
     }
 
-    /// What it started with is sealed only up to `seal`.
+    /// Says that the database that the server started with is sealed only up to `seal`.
     pub(super) fn start_unsealed(&mut self, seal: Timestamp) {
         self.reporter.start_unsealed(seal);
     }
@@ -226,7 +226,7 @@ impl Broadcaster {
         self.carousel.pull(now, &self.schedule, database, stamp, range)
     }
 
-    pub(super) fn repair(&mut self, now: Time, after: Position, through: Position) {
+    pub(super) fn request_repeats(&mut self, now: Time, after: Position, through: Position) {
         self.repeats.request(now, after, through);
     }
 
@@ -242,7 +242,7 @@ impl Broadcaster {
         self.queue_reports(now, database);
         let reports = !self.lanes[Lane::Reports as usize].is_idle() || !self.deferred.is_empty();
         let repeats = !self.lanes[Lane::Repeats as usize].is_idle() || self.repeats.is_due(now);
-        let lane = self.pacer.turn(now, [reports, repeats, true])?;
+        let lane = self.pacer.next_lane(now, [reports, repeats, true])?;
         if !self.lanes[lane as usize].is_airing() {
             self.start_block(now, database, lane)?;
         }
@@ -310,7 +310,7 @@ impl Broadcaster {
         let shards = shape.data_shards(datagrams.clamp(MIN_BLOCK_DATAGRAMS, MAX_SHARDS));
         let mut extra = Vec::new();
         match lane {
-            Lane::Reports => extra = self.between_reports(now, shards),
+            Lane::Reports => extra = self.extra_report_shards(now, shards),
             Lane::Repeats => self.repeats.fill(now, &mut self.lanes[lane as usize], shards),
             Lane::Pages => self.fill_pages(now, database, shards),
         }
@@ -318,7 +318,7 @@ impl Broadcaster {
     }
 
     /// What shares a block of this many shards with the queued reports. Those get half of it at least.
-    fn between_reports(&mut self, now: Time, shards: usize) -> Vec<Vec<u8>> {
+    fn extra_report_shards(&mut self, now: Time, shards: usize) -> Vec<Vec<u8>> {
         let queue = &self.lanes[Lane::Reports as usize];
         let spare = shards - queue.packer.shards().min(shards.div_ceil(2));
         let mut packer = Packer::new(self.signer.shard_bytes(shape(&self.schedule)));
@@ -337,7 +337,8 @@ impl Broadcaster {
         while self.lanes[Lane::Pages as usize].packer.shards() < shards {
             let stamp = self.stamp(now);
             let queue = &mut self.lanes[Lane::Pages as usize];
-            let cycle_ended = self.carousel.turn(now, &self.schedule, database, stamp, queue);
+            let cycle_ended =
+                self.carousel.queue_next_page(now, &self.schedule, database, stamp, queue);
             if cycle_ended && self.schedule.reports == Reports::Cycle {
                 self.report(now, database);
             }

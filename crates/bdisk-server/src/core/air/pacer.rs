@@ -45,7 +45,7 @@ impl Pacer {
     }
 
     /// Which of the waiting lanes may send now.
-    pub(super) fn turn(&self, now: Time, waiting: [bool; 3]) -> Option<Lane> {
+    pub(super) fn next_lane(&self, now: Time, waiting: [bool; 3]) -> Option<Lane> {
         // Reports may run a quantum ahead of their share. Else one that follows another would wait for pages.
         let lead =
             |lane| if lane == Lane::Reports { service(lane, self.quantum_bytes()) } else { 0 };
@@ -91,7 +91,7 @@ mod tests {
         let mut sent = [0; 3];
         while pacer.ready_at() < Time(10_000_000) {
             let now = pacer.ready_at();
-            while let Some(lane) = pacer.turn(now, waiting) {
+            while let Some(lane) = pacer.next_lane(now, waiting) {
                 pacer.charge(now, lane, 1000);
                 sent[lane as usize] += 1000;
             }
@@ -109,7 +109,7 @@ mod tests {
         let mut pacer = Pacer::new(Time(0), 8_000_000);
         pacer.charge(Time(0), Lane::Repeats, 2000);
         for _ in 0..5 {
-            assert_eq!(pacer.turn(Time(0), [true; 3]), Some(Lane::Reports));
+            assert_eq!(pacer.next_lane(Time(0), [true; 3]), Some(Lane::Reports));
             pacer.charge(Time(0), Lane::Reports, 200);
         }
     }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use bdisk_schedule::Reports;
-use bdisk_wire::air::{Committed, Content, Report, Stamp, Value, Written};
+use bdisk_wire::air::{Content, Report, ReportedCommit, Stamp, Value, Written};
 use bdisk_wire::uplink::{Point, Write};
 use bdisk_wire::{CommitId, Lineage, Position, Time, Timestamp};
 
@@ -33,7 +33,7 @@ pub(super) struct Reported {
 }
 
 /// The state before a commit that is not acknowledged until its report has been aired.
-pub(super) struct Before {
+pub(super) struct StateBeforeLongReport {
     stamp: Stamp,
     /// The newest timestamp in that state.
     newest: Timestamp,
@@ -41,7 +41,7 @@ pub(super) struct Before {
     highest_seal: Timestamp,
 }
 
-impl Before {
+impl StateBeforeLongReport {
     pub(super) fn position(&self) -> Position {
         self.stamp.position
     }
@@ -247,10 +247,10 @@ impl Reporter {
         now: Time,
         kept_after: Option<Position>,
         next: Timestamp,
-    ) -> Before {
+    ) -> StateBeforeLongReport {
         let newest = self.reported.timestamp;
         let highest_seal = newest.min(Timestamp(next.0 - 1));
-        Before { stamp: self.stamp(now, kept_after), newest, highest_seal }
+        StateBeforeLongReport { stamp: self.stamp(now, kept_after), newest, highest_seal }
     }
 
     /// A heartbeat, if one is due, which says that nothing after `before` has been acknowledged even now.
@@ -258,7 +258,7 @@ impl Reporter {
         &mut self,
         now: Time,
         interval: Duration,
-        before: &mut Before,
+        before: &mut StateBeforeLongReport,
     ) -> Option<Report> {
         if self.last_heartbeat.is_some_and(|last| now < last + interval) {
             return None;
@@ -332,7 +332,7 @@ impl Reported {
         let writes = writes.collect();
         self.deferred.extend(defers.then_some(deferred));
         let Accepted { receipt, reads, precedes, .. } = commit;
-        self.report.commits.push(Committed {
+        self.report.commits.push(ReportedCommit {
             id: receipt.id,
             timestamp: version,
             reads,

@@ -1,7 +1,7 @@
 //! Where offline agents hand in their work.
 //!
 //! ```text
-//! ask → inbox → waiting → Job ┈(driver)┈▶ Done → commit → certifier → answer, in the commit's batch
+//! request → inbox → waiting → Job ┈(driver)┈▶ Done → commit → certifier → answer, in the commit's batch
 //!                  ▲                       │        │         │
 //!                  ├─── the state moved ───┴────────│─────────┘
 //!                  └─── the lease ended ─────── blocked → timeout, which ends its own leases
@@ -25,7 +25,7 @@ use std::time::Duration;
 use bdisk_text::escape;
 use bdisk_text::units::format_duration;
 use bdisk_txn::lease::Entry;
-use bdisk_wire::offline::{Ask, LEASED};
+use bdisk_wire::offline::{LEASED, OfflineRequest};
 use bdisk_wire::uplink::{Commit, Refusal, RefusalKind, Reply};
 use bdisk_wire::{Blob, CommitId, Span, Time};
 
@@ -60,7 +60,7 @@ impl Default for LeaseRules {
 }
 
 enum Event<T> {
-    Ask(T, TicketInfo, Ask),
+    Request(T, TicketInfo, OfflineRequest),
     JobResult(JobResult),
     TicketRevoked(String),
 }
@@ -118,14 +118,19 @@ impl<T> OfflineCoordinator<T> {
         self.ledger.leases.set_limit(rules.limit);
     }
 
-    /// The driver has checked its [sizes](Ask::check_limits).
-    pub(super) fn handle_request(&mut self, responder: T, ticket: TicketInfo, ask: Ask) {
+    /// The driver has checked its [sizes](OfflineRequest::check_limits).
+    pub(super) fn handle_request(
+        &mut self,
+        responder: T,
+        ticket: TicketInfo,
+        request: OfflineRequest,
+    ) {
         let refusal = match &self.failure {
             Some(cause) => RefusalKind::Failed.because(cause),
             None if self.inbox.len() + self.work.len() >= REQUESTS => {
                 RefusalKind::Busy.because("the server is at its limit of 1,024 offline requests")
             }
-            None => return self.inbox.push_back(Event::Ask(responder, ticket, ask)),
+            None => return self.inbox.push_back(Event::Request(responder, ticket, request)),
         };
         self.replies.push_back((responder, refusal.into()));
     }
@@ -150,13 +155,13 @@ impl<T> OfflineCoordinator<T> {
     }
 
     /// Acts on all that has come in. Call it only between batches, and give the committer what it returns.
-    pub(super) fn turn(&mut self, now: Time) -> Vec<Commit> {
+    pub(super) fn poll_commits(&mut self, now: Time) -> Vec<Commit> {
         self.ledger.clock.advance(now);
         self.ledger.leases.expire(self.now());
         let mut commits = Vec::new();
         while let Some(event) = self.inbox.pop_front() {
             match event {
-                Event::Ask(responder, ticket, ask) => self.take(responder, ticket, ask),
+                Event::Request(responder, ticket, request) => self.take(responder, ticket, request),
                 Event::JobResult(done) => commits.extend(self.finish_job(done)),
                 Event::TicketRevoked(name) => self.end_work_of(&name),
             }
@@ -183,7 +188,7 @@ impl<T> OfflineCoordinator<T> {
 
     /// Why a commit must wait, if it must. An online one waits at its agent, which sends it again: held here, it
     /// could be applied after its agent has given up, and every timeout would be an unknown outcome.
-    pub(super) fn obstacle(&self, commit: &Commit) -> Option<Refusal> {
+    pub(super) fn lease_refusal(&self, commit: &Commit) -> Option<Refusal> {
         let holder = self.committing.get(&commit.id).copied();
         let entry = self.ledger.leases.obstacle(holder, commit)?;
         Some(Refusal::for_lease(self.explain(entry)))
@@ -218,7 +223,7 @@ impl<T> OfflineCoordinator<T> {
     /// Nothing more can be stored, nor said of what was being stored. Agents ask the next server.
     pub(super) fn fail(&mut self, cause: &str) {
         let asked = self.inbox.drain(..).filter_map(|event| match event {
-            Event::Ask(responder, ..) => Some(responder),
+            Event::Request(responder, ..) => Some(responder),
             Event::JobResult(_) | Event::TicketRevoked(_) => None,
         });
         let held = self.held.drain(..).map(|(responder, _)| responder);

@@ -5,7 +5,9 @@ use std::time::Duration;
 use bdisk_text::escape;
 use bdisk_txn::lease;
 use bdisk_wire::CommitId;
-use bdisk_wire::offline::{Answer, Ask, Cause, Failure, Intent, Lease, Mark, Submission};
+use bdisk_wire::offline::{
+    Answer, Cause, Failure, Intent, Lease, Mark, OfflineRequest, Submission,
+};
 use bdisk_wire::uplink::{Refusal, RefusalKind, Reply};
 
 use super::OfflineCoordinator;
@@ -18,16 +20,16 @@ const LISTED: usize = 100;
 const LEASES_PER_TICKET: usize = lease::CAPACITY / 4;
 
 impl<T> OfflineCoordinator<T> {
-    pub(super) fn take(&mut self, responder: T, ticket: TicketInfo, ask: Ask) {
-        let answer = match ask {
-            Ask::Mark => Ok(Answer::Mark(self.mark(&ticket.name))),
-            Ask::List => Ok(self.list(&ticket)),
-            Ask::Fetch(id) => self.fetch(&ticket, id),
-            Ask::Revoke(id) => {
+    pub(super) fn take(&mut self, responder: T, ticket: TicketInfo, request: OfflineRequest) {
+        let answer = match request {
+            OfflineRequest::Mark => Ok(Answer::Mark(self.mark(&ticket.name))),
+            OfflineRequest::List => Ok(self.list(&ticket)),
+            OfflineRequest::Fetch(id) => self.fetch(&ticket, id),
+            OfflineRequest::Revoke(id) => {
                 let reply = self.revoke(&ticket, id).map_or_else(Reply::from, |()| Reply::Done);
                 return self.held.push((responder, reply));
             }
-            Ask::Submit { submission, patience_us } => match self
+            OfflineRequest::Submit { submission, patience_us } => match self
                 .answer_at_once(&ticket, &submission)
                 .transpose()
             {

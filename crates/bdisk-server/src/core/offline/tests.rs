@@ -48,7 +48,10 @@ impl Bench {
     /// Works until nothing is left to do, and returns the answers, each with the number of its transaction.
     fn work(&mut self) -> Vec<(u8, Reply)> {
         loop {
-            self.offline.turn(self.now).iter().for_each(|commit| self.offline.accepted(commit.id));
+            self.offline
+                .poll_commits(self.now)
+                .iter()
+                .for_each(|commit| self.offline.accepted(commit.id));
             self.offline.start_jobs(Point::default(), |_| Rows::new());
             let records = self.offline.take_records();
             let is_idle = records.is_empty();
@@ -81,7 +84,7 @@ impl Bench {
         self.offline.handle_request(
             number,
             ticket(name),
-            Ask::Submit { submission, patience_us: u64::MAX },
+            OfflineRequest::Submit { submission, patience_us: u64::MAX },
         );
     }
 
@@ -92,7 +95,10 @@ impl Bench {
 
     /// Takes one turn, and keeps the jobs that it starts from running.
     fn start(&mut self) -> Vec<Job> {
-        self.offline.turn(self.now).iter().for_each(|commit| self.offline.accepted(commit.id));
+        self.offline
+            .poll_commits(self.now)
+            .iter()
+            .for_each(|commit| self.offline.accepted(commit.id));
         self.offline.start_jobs(Point::default(), |_| Rows::new());
         std::iter::from_fn(|| self.offline.poll_job()).collect()
     }
@@ -246,7 +252,7 @@ fn a_ticket_crowds_out_only_its_own_answers_and_open_work() {
         assert_eq!(gist(bench.submit("bob", writing(0, "b"))), ["0 forgotten"]);
         assert_eq!(gist(bench.submit("ann", writing(102, "a"))), ["102 committed"]);
         // What bob sent first must not be applied again for another ticket.
-        let resent = Ask::Submit { submission: writing(0, "b"), patience_us: 0 };
+        let resent = OfflineRequest::Submit { submission: writing(0, "b"), patience_us: 0 };
         bench.offline.handle_request(0, ticket("ann"), resent);
         assert_eq!(gist(bench.work()), ["0 forgotten"]);
     }
@@ -296,7 +302,7 @@ fn a_blocked_commit_keeps_no_values() {
     bench.offline.ledger.release(CommitId([1; 12]));
     let job = bench.start().remove(0);
     bench.offline.handle_job_result(job.run(Nothing));
-    assert_eq!(bench.offline.turn(bench.now)[0].writes[0].value, Some("large".into()));
+    assert_eq!(bench.offline.poll_commits(bench.now)[0].writes[0].value, Some("large".into()));
 }
 
 #[test]
@@ -306,7 +312,7 @@ fn work_that_is_under_way_ends_with_its_ticket() {
     bench.ask("bob", writing(2, "b"));
     let mut jobs = bench.start();
     bench.offline.handle_job_result(jobs.remove(0).run(Nothing));
-    let committing = bench.offline.turn(bench.now)[0].id;
+    let committing = bench.offline.poll_commits(bench.now)[0].id;
 
     bench.offline.revoke_ticket("bob".into());
     bench.offline.handle_job_result(jobs.remove(0).run(Nothing));

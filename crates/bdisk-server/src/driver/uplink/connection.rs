@@ -10,7 +10,7 @@ use std::time::Duration;
 use bdisk_net::frame;
 use bdisk_net::tls::ServerStream;
 use bdisk_wire::limits::{self, MESSAGE_BYTES};
-use bdisk_wire::offline::Ask;
+use bdisk_wire::offline::OfflineRequest;
 use bdisk_wire::uplink::{REQUESTS_IN_FLIGHT, Refusal, RefusalKind, Reply, Request, Tagged};
 use bdisk_wire::{Blob, Span};
 use bytes::Bytes;
@@ -21,13 +21,13 @@ use super::forward;
 use crate::driver::accounts::{self, Account, ConnectionSlot, acquire};
 use crate::driver::context::Context;
 use crate::driver::messages::{Input, Route, Routing};
-use crate::driver::responder::{Answer, Responder, write_answers};
+use crate::driver::responder::{QueuedReply, Responder, write_answers};
 
 /// Unanswered requests of one connection. A larger one goes alone, and draws on its ticket's share.
 const CONNECTION_BYTES: usize = 128 << 10;
-const WALKS_IN_FLIGHT: usize = 8;
-/// What a walk and the shortest request count for in a ticket's share of the engine's queue.
-const WALK_COST_BYTES: usize = 256 << 10;
+const RANGE_REQUESTS_IN_FLIGHT: usize = 8;
+/// What a range request and the shortest request count for in a ticket's share of the engine's queue.
+const RANGE_REQUEST_COST_BYTES: usize = 256 << 10;
 const LEAST_COST_BYTES: usize = 256;
 const REFUSALS_IN_FLIGHT: usize = 16;
 /// How long a connection that is being ended has to take its last answers.
@@ -55,7 +55,7 @@ pub(super) async fn run(
         to_leader: (route != Route::Here).then_some(to_leader),
         requests: permits(REQUESTS_IN_FLIGHT),
         bytes: permits(CONNECTION_BYTES),
-        walks: permits(WALKS_IN_FLIGHT),
+        range_requests: permits(RANGE_REQUESTS_IN_FLIGHT),
         refusals: permits(REFUSALS_IN_FLIGHT),
     };
     let mut revoked = slot.account.revoked.subscribe();
@@ -91,12 +91,12 @@ struct Connection<'a> {
     account: &'a Arc<Account>,
     /// The run in which it was greeted.
     run: u32,
-    answers: mpsc::UnboundedSender<Answer>,
+    answers: mpsc::UnboundedSender<QueuedReply>,
     /// `None` if this server leads.
     to_leader: Option<mpsc::UnboundedSender<(Responder, Request)>>,
     requests: Arc<Semaphore>,
     bytes: Arc<Semaphore>,
-    walks: Arc<Semaphore>,
+    range_requests: Arc<Semaphore>,
     refusals: Arc<Semaphore>,
 }
 
@@ -160,8 +160,8 @@ impl Connection<'_> {
                 lock.check_limits().map_err(|exceeded| RefusalKind::Invalid.because(exceeded))?;
                 self.check_rights(lock.writes.iter())?
             }
-            Request::Offline(ask) => {
-                ask.check_limits().map_err(|exceeded| RefusalKind::Invalid.because(exceeded))?
+            Request::Offline(offline) => {
+                offline.check_limits().map_err(|exceeded| RefusalKind::Invalid.because(exceeded))?
             }
             // An edge may be the successor of the longest key.
             Request::Pull(range)
@@ -194,12 +194,12 @@ impl Connection<'_> {
     }
 
     async fn dispatch(&self, mut responder: Responder, request: Request) {
-        if matches!(&request, Request::Offline(ask) if ask.returns_steps()) {
+        if matches!(&request, Request::Offline(offline) if offline.returns_steps()) {
             responder.large_reply = Some(self.context.accounts.reserve_answer(self.account).await);
         }
-        let cost = if walks_a_range(&request) {
-            responder.permits.push(acquire(&self.walks, 1).await);
-            WALK_COST_BYTES
+        let cost = if is_range_request(&request) {
+            responder.permits.push(acquire(&self.range_requests, 1).await);
+            RANGE_REQUEST_COST_BYTES
         } else if let Request::Commit(commit) = &request {
             commit.bytes().clamp(LEAST_COST_BYTES, CONNECTION_BYTES)
         } else if let Request::Lock(lock) = &request {
@@ -242,9 +242,12 @@ impl Connection<'_> {
 }
 
 /// Whether a request may cost the engine a walk over many keys, however short it is.
-fn walks_a_range(request: &Request) -> bool {
+fn is_range_request(request: &Request) -> bool {
     match request {
-        Request::Pull(_) | Request::Offline(Ask::Submit { .. } | Ask::List | Ask::Fetch(_)) => true,
+        Request::Pull(_)
+        | Request::Offline(
+            OfflineRequest::Submit { .. } | OfflineRequest::List | OfflineRequest::Fetch(_),
+        ) => true,
         Request::Commit(commit) => commit.all_reads().any(|r| matches!(r.span, Span::Prefix(_))),
         Request::Lock(lock) => matches!(lock.read, Some(Span::Prefix(_))),
         _ => false,

@@ -101,7 +101,7 @@ impl Carousel {
     }
 
     /// Airs the next page, if its disk has one. Returns whether that ends a cycle.
-    pub(super) fn turn(
+    pub(super) fn queue_next_page(
         &mut self,
         now: Time,
         schedule: &Schedule,
