@@ -97,10 +97,9 @@ impl Core {
         from: &[u8],
         most: usize,
     ) -> Poll<Result<Vec<Blob>>> {
-        let (at, keys) =
-            ready!(self.poll_operation(now, id, |txn, context| {
-                txn.list(now, context, prefix, from, most)
-            }))?;
+        let (at, keys) = ready!(self.poll_operation(now, id, |txn, context| {
+            txn.list(now, context, prefix, from, most)
+        }))?;
         self.floor.timestamp = self.floor.timestamp.max(at);
         Poll::Ready(Ok(keys))
     }
