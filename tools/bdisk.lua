@@ -10,7 +10,7 @@ local VERSION = 1
 local HEADER_BYTES, SIGNATURE_BYTES, HASH_BYTES, MAX_SHARDS = 60, 64, 20, 32
 local LANE_AT, INDEX_AT = 56, 59
 local LANES = { [0] = "Reports", "Repeats", "Pages" }
-local KINDS = { [0] = "Piece", "Report", "Page", "Value", "Notice" }
+local KINDS = { [0] = "Piece", "Report", "Page", "Value", "Notice", "Intervals" }
 local CONTENTS = { [0] = "Absent", "Value", "Elsewhere" }
 
 local fields = {}
@@ -62,6 +62,8 @@ for _, field in ipairs({
   { "uint64", "notice.rate_bps", "Rate (bits a second)" },
   { "uint64", "notice.cycles", "Cycles" },
   { "uint64", "notice.cycle_us", "Last cycle (microseconds)" },
+  { "uint64", "intervals.heartbeat_us", "Heartbeat (microseconds)" },
+  { "uint64", "intervals.min_cycle_us", "Shortest cycle (microseconds)" },
   { "string", "disk.name", "Disk" },
   { "uint64", "disk.speed", "Speed" },
   { "uint64", "disk.keys", "Keys" },
@@ -234,6 +236,11 @@ function items.Notice(input, tree)
     input:numbers(input:blob(tree, "disk.name"), "disk.speed", "disk.keys", "disk.turns", "disk.aired_bytes")
   end
   return "Notice"
+end
+
+function items.Intervals(input, tree)
+  input:numbers(tree, "intervals.heartbeat_us", "intervals.min_cycle_us")
+  return "Intervals"
 end
 
 local function shard(input, tree, info)

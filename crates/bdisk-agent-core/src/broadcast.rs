@@ -58,7 +58,7 @@ impl Core {
             Err(reason) => return self.stats.count_drop(reason, 1),
         };
         if !self.runs.is_current(header.into()) {
-            self.reset_unpacker();
+            self.forget_broadcast();
         }
         let mut messages = Vec::new();
         if let Err(reason) = self.unpacker.push(shard, &mut messages) {
@@ -168,8 +168,9 @@ impl Core {
         }
     }
 
-    /// The shards of one run and one cell have nothing to do with those of another.
-    pub(crate) fn reset_unpacker(&mut self) {
+    /// The shards and the schedule of one run and one cell have nothing to do with those of another.
+    pub(crate) fn forget_broadcast(&mut self) {
+        self.intervals = None;
         self.stats.rebuilt_datagrams += std::mem::take(&mut self.unpacker).rebuilt_shards();
     }
 
@@ -199,6 +200,7 @@ impl Core {
                 context.feed.push_value(value);
             }
             Message::Notice(notice) => self.notice = Some(notice),
+            Message::Intervals(intervals) => self.intervals = Some(intervals),
         }
     }
 

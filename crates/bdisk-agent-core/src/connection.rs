@@ -65,7 +65,7 @@ impl Core {
             return self.handle_disconnect(now, &Error::new(ErrorKind::Denied, UNKNOWN_PROTOCOL));
         };
         if !self.runs.is_current(welcome.into()) {
-            self.reset_unpacker();
+            self.forget_broadcast();
         }
         self.handle_run(now, welcome.into(), protocol, welcome.time);
         let (before, wall) = (self.context.clock.clone(), self.wall(now));

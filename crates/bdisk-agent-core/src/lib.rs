@@ -34,7 +34,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use bdisk_txn::Protocol;
-use bdisk_wire::air::Notice;
+use bdisk_wire::air::{Intervals, Notice};
 use bdisk_wire::block::Unpacker;
 use bdisk_wire::uplink::Point;
 use bdisk_wire::{Position, Time, Timestamp};
@@ -101,6 +101,7 @@ pub struct Core {
     /// When a greeting was last asked for, and whether that is still to be done.
     welcome_asked: Option<(Time, bool)>,
     notice: Option<Notice>,
+    intervals: Option<Intervals>,
     /// Mirrors to start from, until the server is heard.
     saved: Option<Saved>,
     jitter: fastrand::Rng,
@@ -146,6 +147,7 @@ impl Core {
             ask_for_repeats_at: None,
             welcome_asked: None,
             notice: None,
+            intervals: None,
             saved: None,
             jitter: fastrand::Rng::with_seed(u64::from_be_bytes(std::array::from_fn(|i| seed[i]))),
             stats: Stats::default(),
@@ -180,6 +182,11 @@ impl Core {
     /// What the server last said of its disks.
     pub fn notice(&self) -> Option<&Notice> {
         self.notice.as_ref()
+    }
+
+    /// The longest silence on the report group of the agent's cell, if that has announced a slow schedule.
+    pub fn heartbeat(&self) -> Option<Duration> {
+        self.intervals.map(|intervals| Duration::from_micros(intervals.heartbeat_us))
     }
 
     /// The counters, apart from the socket's.

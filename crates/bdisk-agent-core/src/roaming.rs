@@ -146,7 +146,7 @@ impl Core {
         self.roaming.failures = None;
         self.stats.moves += 1;
         self.log(LogEvent::Moved { from: left, to: cell });
-        self.reset_unpacker();
+        self.forget_broadcast();
         self.context.moved_with = self.context.feed.position();
         self.context.uplink.disconnected(None);
         // Runs of different cells do not tell whether the leader is the same.

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use bdisk_agent_core::{Interest, Result, Stats, Unopened};
+use bdisk_agent_core::{Core, Interest, Result, Stats, Unopened};
 use bdisk_net::{BroadcastKey, Interface, Receiver, ReceiverStats};
 use bdisk_wire::Time;
 use bdisk_wire::block::{Dropped, Header, Shard, Verifier};
@@ -165,6 +165,11 @@ fn interest(cell: usize, agents: &[(Arc<AttachedAgent>, Arc<Shared>)]) -> Intere
         .fold(Interest::NONE, Interest::or)
 }
 
+fn heartbeat(cell: usize, agents: &[(Arc<AttachedAgent>, Arc<Shared>)]) -> Option<Duration> {
+    let heard = |core: &mut Core| core.heartbeat().filter(|_| core.cell() == cell);
+    agents.iter().find_map(|(_, shared)| shared.with(heard))
+}
+
 fn open(cell: &bdisk_net::Ticket, interface: Option<&str>) -> Result<Receiver> {
     let interface = Interface::for_ticket(cell, interface).map_err(from_net)?;
     Receiver::open(&interface, cell.groups).map_err(from_net)
@@ -236,6 +241,8 @@ async fn listen(cell: usize, mut socket: Receiver, inner: Arc<Inner>) {
             total.bytes += counted.bytes - before.bytes;
             total.kernel_drops += counted.kernel_drops.saturating_sub(before.kernel_drops);
             total.rejoins += counted.rejoins - before.rejoins;
+            drop(total);
+            socket.expect_heartbeat(heartbeat(cell, &agents));
             stats_at = now + STATS_INTERVAL;
         }
         for (index, (agent, shared)) in agents.iter().enumerate() {

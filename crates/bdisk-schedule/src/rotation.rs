@@ -79,6 +79,12 @@ impl Rotation {
         self.disks.iter().enumerate().min_by(|a, b| order(a.1, b.1)).map_or(0, |(index, _)| index)
     }
 
+    /// The part of the cycle that every disk has behind it, from 0 to 1.
+    pub fn progress(&self) -> f64 {
+        let Fraction { above, below } = self.disks[self.next_disk()].position();
+        above as f64 / below as f64
+    }
+
     /// Notes that `done` of the `total` pages or bytes of this disk's turn are aired.
     ///
     /// `total` may change as keys come and go, and `done` may exceed it: the disk neither moves

@@ -39,8 +39,10 @@ pub enum Reports {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Schedule {
-    /// The rate of the whole broadcast, counting UDP payload bytes.
+    /// The highest rate of the whole broadcast, counting UDP payload bytes.
     pub rate_bps: u64,
+    /// The shortest cycle. Pages that would take less time at the rate are spread over it. Zero fills the rate.
+    pub min_cycle: Duration,
     /// The largest UDP payload.
     pub datagram_bytes: usize,
     /// When reports are aired.
@@ -68,6 +70,7 @@ impl Default for Schedule {
     fn default() -> Self {
         Self {
             rate_bps: 100_000_000,
+            min_cycle: Duration::from_millis(250),
             datagram_bytes: 1400,
             reports: Reports::Immediate,
             invalidate_only: false,
@@ -88,6 +91,7 @@ impl Default for Schedule {
 struct File {
     version: Option<Spanned<i64>>,
     rate: Option<Setting>,
+    min_cycle: Option<Setting>,
     datagram: Option<Setting>,
     reports: Option<Setting>,
     invalidate_only: Option<bool>,
@@ -123,6 +127,7 @@ impl Schedule {
 
         let mut schedule = Self::default();
         source.set(&mut schedule.rate_bps, "rate", &file.rate, rate)?;
+        source.set(&mut schedule.min_cycle, "min_cycle", &file.min_cycle, duration)?;
         source.set(&mut schedule.datagram_bytes, "datagram", &file.datagram, datagram)?;
         source.set(&mut schedule.reports, "reports", &file.reports, reports)?;
         source.set(&mut schedule.seal_lag, "seal_lag", &file.seal_lag, duration)?;

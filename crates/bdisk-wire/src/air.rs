@@ -16,6 +16,8 @@ pub enum Message {
     Value(Value),
     /// Kind 4.
     Notice(Notice),
+    /// Kind 5.
+    Intervals(Intervals),
 }
 
 impl Message {
@@ -26,6 +28,7 @@ impl Message {
             Self::Page(page) => page.encode(),
             Self::Value(value) => codec::encode_after(&[3], value),
             Self::Notice(notice) => codec::encode_after(&[4], notice),
+            Self::Intervals(intervals) => codec::encode_after(&[5], intervals),
         }
     }
 
@@ -49,6 +52,7 @@ impl Message {
             }
             3 => Self::Value(codec::decode(fields)?),
             4 => Self::Notice(codec::decode(fields)?),
+            5 => Self::Intervals(codec::decode(fields)?),
             _ => return Ok(None),
         }))
     }
@@ -248,6 +252,15 @@ pub struct Value {
     pub version: Timestamp,
     /// The value.
     pub value: Blob,
+}
+
+/// How long each group may be silent while all is well. Only a slow schedule airs this.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Intervals {
+    /// The longest silence on the report group, in microseconds.
+    pub heartbeat_us: u64,
+    /// The shortest cycle, in microseconds. A small database leaves the page group silent for this long.
+    pub min_cycle_us: u64,
 }
 
 /// What is on the air, for people and their tools. Agents do not depend on it.

@@ -17,7 +17,7 @@ const SAMPLE_PAGES: usize = 1000;
 
 pub(super) async fn run(rig: &Rig) -> Result<Vec<Row>> {
     let pairs: Vec<_> = data::pairs(rig.keys(1_000_000)).collect();
-    let schedule = rig.scale("rate = \"1000gbit\"", "");
+    let schedule = rig.scale("rate = \"1000gbit\"\nmin_cycle = 0", "");
     let ours = Ours::start(rig, schedule, pairs.iter().cloned()).await?;
     let page_bytes = page_bytes_per_key(&ours).await?;
     let mut rounds = Vec::new();

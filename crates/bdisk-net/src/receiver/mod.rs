@@ -22,6 +22,8 @@ const DATAGRAMS_PER_TURN: usize = 256;
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// Keeps deadlines from overflowing.
 const LONGEST_SILENCE: Duration = Duration::from_secs(86_400);
+/// One lost heartbeat, or two, is no reason to join again.
+const MISSED_HEARTBEATS: u32 = 3;
 /// The pause after a failed read, so that a lasting failure does not spin.
 const ERROR_PAUSE: Duration = Duration::from_millis(10);
 
@@ -70,6 +72,7 @@ pub struct Receiver {
     options: ReceiverOptions,
     stats: ReceiverStats,
     wants_pages: bool,
+    heartbeat: Option<Duration>,
     /// Whether the present silence has been logged.
     silent: bool,
     /// When it last heard something or joined.
@@ -118,6 +121,7 @@ impl Receiver {
             options,
             stats: ReceiverStats { buffer_bytes, buffer_clamped, ..ReceiverStats::default() },
             wants_pages: false,
+            heartbeat: None,
             silent: false,
             quiet_since: now,
             next_drop_check: Some(now),
@@ -144,6 +148,17 @@ impl Receiver {
         }
     }
 
+    /// Says how long the server is silent between heartbeats, if known, so that this does not pass for a fault.
+    pub fn expect_heartbeat(&mut self, interval: Option<Duration>) {
+        self.heartbeat = interval;
+    }
+
+    /// How long a silence lasts before the groups are joined again.
+    fn tolerated_silence(&self) -> Duration {
+        let missed = self.heartbeat.unwrap_or_default().saturating_mul(MISSED_HEARTBEATS);
+        self.options.rejoin_after.max(missed).min(LONGEST_SILENCE)
+    }
+
     /// Waits for datagrams. It is cancel-safe, and outlasts any fault of the network.
     pub async fn recv(&mut self) -> Datagrams<'_> {
         loop {
@@ -151,7 +166,7 @@ impl Receiver {
                 self.datagrams_this_turn = 0;
                 tokio::task::yield_now().await;
             }
-            let rejoin_at = self.quiet_since + self.options.rejoin_after.min(LONGEST_SILENCE);
+            let rejoin_at = self.quiet_since + self.tolerated_silence();
             let read = match time::timeout_at(rejoin_at, self.socket.readable()).await {
                 Ok(ready) => ready.and_then(|()| {
                     self.socket.try_io(Interest::READABLE, || {

@@ -27,6 +27,20 @@ fn each_silence_is_logged_once_and_rejoining_keeps_both_groups() {
 }
 
 #[test]
+fn the_silence_between_slow_heartbeats_is_no_reason_to_rejoin() {
+    on_loopback(async {
+        let (loopback, groups) = (Interface::loopback().unwrap(), own_groups());
+        let [mut told, mut untold] = [(); 2].map(|()| impatient(&loopback, groups));
+        told.expect_heartbeat(Some(std::time::Duration::from_secs(3600)));
+        tokio::select! {
+            _ = told.recv() => panic!("nothing was sent"),
+            () = await_rejoins(&mut untold, 5) => {}
+        }
+        assert_eq!(told.stats().rejoins, 0);
+    });
+}
+
+#[test]
 fn a_switch_that_forgot_us_is_told_again() {
     in_namespace(async {
         // One membership report a join, so that no repeat of the first can be taken for a rejoin.

@@ -292,6 +292,10 @@ impl<T> Committer<T> {
         }
     }
 
+    pub(super) fn has_waiting(&self) -> bool {
+        self.waiting.len() > 0
+    }
+
     /// Lets time pass for the seal, for locks and for expiries, also while no batch can be formed.
     pub(super) fn tick(&mut self, now: Time, replies: &mut Replies<T>) {
         self.seal(now);

@@ -39,6 +39,8 @@ use crate::store::{Batch, RecoveredState, StoreRequest, Stored};
 
 /// How often a leader with unsealed commits sees whether it has a new seal for the other cells.
 const SEALING_INTERVAL: Duration = Duration::from_millis(5);
+/// Certifiers name no deadlines. While a seal, a lock's timeout or an expiry may come, they are asked this often.
+const TICK: Duration = Duration::from_millis(2);
 
 /// Validates commits, hands them to the store, and broadcasts what is durable.
 ///
@@ -248,7 +250,10 @@ impl<T> Core<T> {
             Role::Follower(fence) => fence.deadline(!self.air.capacity(&self.database).is_full()),
         };
         let offline = self.role.leader().and_then(Leader::next_deadline);
-        store.into_iter().chain(offline).fold(self.air.next_deadline(), Time::min)
+        let is_waiting = !self.air.has_sealed_all()
+            || self.role.leader().is_some_and(|leader| leader.committer.has_waiting());
+        let tick = (is_waiting && self.air.is_idle(now)).then(|| now + TICK);
+        [store, offline, tick].into_iter().flatten().fold(self.air.next_deadline(now), Time::min)
     }
 
     /// Asks for a point after which no commit has been acknowledged, by this server or any other.

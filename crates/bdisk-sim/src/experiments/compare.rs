@@ -129,7 +129,7 @@ struct Cell {
 impl Cell {
     fn new(protocol: Protocol, keys: usize, latency: Duration, mut rng: Rng) -> Self {
         let mut schedule = Schedule::default();
-        schedule.rate_bps = RATE_BPS;
+        (schedule.rate_bps, schedule.min_cycle) = (RATE_BPS, Duration::ZERO);
         let mut world = World::new(Setup {
             seed: rng.u64(..),
             protocol,

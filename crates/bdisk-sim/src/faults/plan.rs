@@ -163,10 +163,11 @@ fn schedule(rng: &mut Rng) -> Schedule {
     );
     _ = writeln!(
         text,
-        "dependency_window = {}\nmvt_case = {}\nlock_timeout = {:?}",
+        "dependency_window = {}\nmvt_case = {}\nlock_timeout = {:?}\nmin_cycle = {:?}",
         pick(rng, [0, 2, 32]),
         rng.u8(1..=2),
         pick(rng, ["30ms", "200ms", "1s"]),
+        pick(rng, ["0ms", "250ms", "250ms", "600ms"]),
     );
     let mut disk = |setting: &str, rng: &mut Rng| {
         let name = text.len();

@@ -9,6 +9,7 @@ mod harness;
 mod history;
 mod lossy;
 mod overload;
+mod quiet;
 mod reexecution;
 mod rollback;
 mod storm;

@@ -14,7 +14,11 @@ struct Visit(Vec<Value>, bool);
 impl Visit {
     fn to(cell: &Cell, flags: &[&str]) -> Self {
         let always = ["doctor", "--json", "--duration", "500ms", "--timeout", "2m"];
-        let run = cell.run(&[&always, flags].concat());
+        Self::with_only(cell, &[&always, flags].concat())
+    }
+
+    fn with_only(cell: &Cell, args: &[&str]) -> Self {
+        let run = cell.run(args);
         let rows = run.stdout.lines().map(|row| serde_json::from_str(row).unwrap());
         assert!(matches!(run.status, Some(0 | 1)), "{}", run.stderr);
         Self(rows.collect(), run.status == Some(1))
@@ -48,6 +52,20 @@ fn a_healthy_cell_passes_every_check() {
         let visit = Visit::to(&cell, &[]);
         !visit.1 && checks.iter().all(|check| visit.found(check, "ok", ""))
     });
+}
+
+#[test]
+fn it_waits_out_the_silence_of_a_slow_schedule() {
+    // One visit of the usual length could not hear both groups after the first broadcast.
+    for schedule in ["heartbeat = '7s'", "min_cycle = '7s'"] {
+        let mut cell = Cell::new();
+        fs::write(cell.path("slow.toml"), schedule).unwrap();
+        cell.serve(&["--schedule", "slow.toml"]);
+        until(|| cell.status()["program"]["cycles"].as_u64() > Some(0));
+        let visit = Visit::with_only(&cell, &["doctor", "--json", "--timeout", "2m"]);
+        assert!(!visit.1, "{:?}", visit.0);
+        assert!(visit.found("reports", "ok", "") && visit.found("pages", "ok", ""));
+    }
 }
 
 #[test]

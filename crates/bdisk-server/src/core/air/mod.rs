@@ -1,5 +1,6 @@
 //! The broadcast: reports, their repeats and pages, sharing one rate.
 
+mod announcer;
 mod carousel;
 mod deferred;
 mod lane;
@@ -16,6 +17,7 @@ use bdisk_wire::air::{Message, Page, Stamp};
 use bdisk_wire::block::{Lane, MAX_SHARDS, Packer, Run, Shape, Signer};
 use bdisk_wire::{CommitId, KeyRange, Position, Time, Timestamp};
 
+use self::announcer::Announcer;
 use self::carousel::Carousel;
 use self::deferred::DeferredValues;
 use self::lane::LaneQueue;
@@ -36,7 +38,8 @@ const BACKLOG_TIME: Duration = Duration::from_millis(25);
 const MIN_BACKLOG_BYTES: usize = 16 << 10;
 /// How much of the air one commit should put ahead of later reports.
 const COMMIT_TIME: Duration = Duration::from_millis(250);
-const HEARTBEATS_PER_NOTICE: u32 = 10;
+/// The pages of a stretched cycle leave in at most this many blocks, since each costs a signature and repair.
+const BLOCKS_PER_STRETCHED_CYCLE: u32 = 16;
 
 /// Datagrams that are due.
 #[derive(Clone, Copy, Debug)]
@@ -63,7 +66,7 @@ pub(super) struct Broadcaster {
     pacer: Pacer,
     /// Indexed by [`Lane`].
     lanes: [LaneQueue; 3],
-    next_notice: Time,
+    announcer: Announcer,
     closed: bool,
 }
 
@@ -92,7 +95,7 @@ impl Broadcaster {
             carousel: Carousel::new(now, &schedule, database),
             pacer: Pacer::new(now, schedule.rate_bps),
             lanes: Lane::ALL.map(|_| LaneQueue::new(shard_bytes)),
-            next_notice: now,
+            announcer: Announcer::new(now, &schedule),
             closed: false,
             schedule,
         }
@@ -136,7 +139,7 @@ impl Broadcaster {
         self.repeats.set_ages(&schedule.repeats);
         self.carousel.reschedule(now, &schedule, database);
         self.pacer = Pacer::new(now, schedule.rate_bps);
-        self.next_notice = now;
+        self.announcer.reschedule(now, &schedule);
         self.schedule = schedule;
         self.resize_shards();
     }
@@ -240,9 +243,7 @@ impl Broadcaster {
         database: &mut Database,
     ) -> Option<Transmit<'_>> {
         self.queue_reports(now, database);
-        let reports = !self.lanes[Lane::Reports as usize].is_idle() || !self.deferred.is_empty();
-        let repeats = !self.lanes[Lane::Repeats as usize].is_idle() || self.repeats.is_due(now);
-        let lane = self.pacer.next_lane(now, [reports, repeats, true])?;
+        let lane = self.pacer.next_lane(now, self.waiting_lanes(now))?;
         if !self.lanes[lane as usize].is_airing() {
             self.start_block(now, database, lane)?;
         }
@@ -257,9 +258,34 @@ impl Broadcaster {
         Some(Transmit { lane, datagrams: &block.bytes[sent], datagram_len: block.datagram_len })
     }
 
-    /// Pages always wait, so nothing else needs a deadline: whatever is due is seen when the pacer next allows it.
-    pub(super) fn next_deadline(&self) -> Time {
-        self.pacer.ready_at()
+    /// Which lanes have something to send.
+    fn waiting_lanes(&self, now: Time) -> [bool; 3] {
+        let [reports, repeats, pages] = &self.lanes;
+        [
+            !reports.is_idle() || !self.deferred.is_empty(),
+            !repeats.is_idle() || self.repeats.is_due(now),
+            !pages.is_idle() || self.carousel.next_page_at(&self.schedule) <= now,
+        ]
+    }
+
+    /// When the next datagram is due, unless a commit or a seal comes first.
+    pub(super) fn next_deadline(&self, now: Time) -> Time {
+        if !self.is_idle(now) {
+            return self.pacer.ready_at();
+        }
+        let next = (self.reporter.next_heartbeat_at(self.schedule.heartbeat))
+            .min(self.announcer.next_notice())
+            .min(self.carousel.next_page_at(&self.schedule));
+        self.repeats.next_repeat_at().map_or(next, |at| at.min(next)).max(self.pacer.ready_at())
+    }
+
+    /// Whether nothing waits for the rate, so that the next deadline may be far off.
+    pub(super) fn is_idle(&self, now: Time) -> bool {
+        !self.waiting_lanes(now).contains(&true)
+    }
+
+    pub(super) fn has_sealed_all(&self) -> bool {
+        self.reporter.has_sealed_all()
     }
 
     fn queue_reports(&mut self, now: Time, database: &mut Database) {
@@ -274,9 +300,11 @@ impl Broadcaster {
         let (interval, kept_after) = (self.schedule.heartbeat, self.repeats.kept_after());
         if let Some(heartbeat) = self.reporter.heartbeat(now, interval, kept_after) {
             queue.push(&Message::Report(heartbeat).encode(), self.reporter.position());
+            if let Some(intervals) = self.announcer.intervals() {
+                queue.push(&Message::Intervals(intervals).encode(), self.reporter.position());
+            }
         }
-        if now >= self.next_notice {
-            self.next_notice = now + interval * HEARTBEATS_PER_NOTICE;
+        if self.announcer.poll_notice(now, &self.schedule) {
             let notice = Message::Notice(self.carousel.notice(&self.schedule, database));
             queue.push(&notice.encode(), self.reporter.position());
         }
@@ -334,7 +362,14 @@ impl Broadcaster {
     }
 
     fn fill_pages(&mut self, now: Time, database: &mut Database, shards: usize) {
-        while self.lanes[Lane::Pages as usize].packer.shards() < shards {
+        if let Some(intervals) = self.announcer.poll_intervals_among_pages(now) {
+            let message = Message::Intervals(intervals).encode();
+            self.lanes[Lane::Pages as usize].push(&message, self.reporter.position());
+        }
+        let horizon = now + self.schedule.min_cycle / BLOCKS_PER_STRETCHED_CYCLE;
+        while self.lanes[Lane::Pages as usize].packer.shards() < shards
+            && self.carousel.next_page_at(&self.schedule) <= horizon
+        {
             let stamp = self.stamp(now);
             let queue = &mut self.lanes[Lane::Pages as usize];
             let cycle_ended =

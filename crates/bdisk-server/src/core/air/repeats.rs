@@ -132,10 +132,13 @@ impl Repeats {
     }
 
     pub(super) fn is_due(&self, now: Time) -> bool {
-        let is_late = |stage: &Stage| {
-            self.entry(stage.next).is_some_and(|entry| entry.aired_at + latest(stage.age) <= now)
-        };
-        !self.requested.is_empty() || self.stages.iter().any(is_late)
+        !self.requested.is_empty() || self.next_repeat_at().is_some_and(|at| at <= now)
+    }
+
+    /// When the next repeat that nobody has asked for is due.
+    pub(super) fn next_repeat_at(&self) -> Option<Time> {
+        let due_at = |stage: &Stage| Some(self.entry(stage.next)?.aired_at + latest(stage.age));
+        self.stages.iter().filter_map(due_at).min()
     }
 
     /// Queues what has come of age, youngest stage first, until there is enough for a block.

@@ -272,8 +272,14 @@ impl Reporter {
         Some(Report { stamp: *stamp, lineage: Some(self.lineage.clone()), ..Report::default() })
     }
 
-    /// A heartbeat, if one is due: when everything has just been sealed, and else at intervals that grow from the
-    /// last report up to `interval`, in case the sealing one was lost.
+    /// The intervals between heartbeats grow from the last report up to `interval`, in case the sealing one was lost.
+    pub(super) fn next_heartbeat_at(&self, interval: Duration) -> Time {
+        self.last_heartbeat.map_or(Time(0), |last| {
+            last + (2 * last.since(self.last_report)).clamp(interval / 4, interval)
+        })
+    }
+
+    /// A heartbeat, if its time has come or everything has just been sealed.
     pub(super) fn heartbeat(
         &mut self,
         now: Time,
@@ -281,16 +287,18 @@ impl Reporter {
         kept_after: Option<Position>,
     ) -> Option<Report> {
         let seals_all = self.aired_seal < self.seal() && self.seal() == self.reported.timestamp;
-        let is_due = self.last_heartbeat.is_none_or(|last| {
-            now >= last + (2 * last.since(self.last_report)).clamp(interval / 4, interval)
-        });
-        if !(seals_all || is_due) {
+        if !seals_all && now < self.next_heartbeat_at(interval) {
             return None;
         }
         let stamp = self.stamp(now, kept_after);
         (self.aired_seal, self.last_heartbeat) = (stamp.seal, Some(now));
         let (rejected, lineage) = (std::mem::take(&mut self.rejected), Some(self.lineage.clone()));
         Some(Report { stamp, commits: Vec::new(), rejected, lineage })
+    }
+
+    /// Whether every commit has been reported, and then sealed on the air.
+    pub(super) fn has_sealed_all(&self) -> bool {
+        self.pending.is_none() && self.aired_seal >= self.reported.timestamp
     }
 
     pub(super) fn is_drained(&self) -> bool {

@@ -1,9 +1,11 @@
 //! Sorts and counts the datagrams that arrive.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use bdisk_net::Ticket;
-use bdisk_wire::block::{Dropped, Header, Lane, Verifier};
+use bdisk_wire::air::{Intervals, Message};
+use bdisk_wire::block::{Dropped, Header, Lane, Shard, Unpacker, Verifier};
 
 /// How many later blocks may overtake one before it is counted.
 const OPEN_BLOCKS: usize = 64;
@@ -32,6 +34,7 @@ pub(super) struct Hearing {
     /// The newest epoch and run. Each numbers its blocks anew.
     run: (u64, u32),
     lanes: [Blocks; 3],
+    intervals: Intervals,
 }
 
 impl Hearing {
@@ -42,6 +45,7 @@ impl Hearing {
             clock_difference_us: None,
             run: (0, 0),
             lanes: Default::default(),
+            intervals: Intervals::default(),
         };
         hearing.add_key(ticket.broadcast_key.generation, ticket.broadcast_key.secret.0);
         hearing
@@ -52,8 +56,9 @@ impl Hearing {
     }
 
     pub(super) fn add(&mut self, datagram: &[u8], wall_us: u64) {
+        let opened = self.verifier.open(datagram).map(|shard| self.learn_intervals(&shard));
         let counts = &mut self.counts;
-        match (Header::parse(datagram), self.verifier.open(datagram).err()) {
+        match (Header::parse(datagram), opened.err()) {
             (Ok(header), dropped @ (None | Some(Dropped::NoKey))) => {
                 counts.no_key += u64::from(dropped.is_some());
                 self.add_authentic(&header, wall_us);
@@ -63,6 +68,26 @@ impl Hearing {
             (Err(Dropped::Unsupported), _) => counts.unsupported += 1,
             (Err(_), _) => counts.other_programs += 1,
         }
+    }
+
+    fn learn_intervals(&mut self, shard: &Shard) {
+        let mut messages = Vec::new();
+        _ = Unpacker::default().push(shard, &mut messages);
+        for message in messages {
+            if let Message::Intervals(intervals) = message {
+                self.intervals = intervals;
+            }
+        }
+    }
+
+    /// How long the server says that a group which has not been heard yet may be silent.
+    pub(super) fn expected_silence(&self) -> Duration {
+        let micros = match (self.counts.reports, self.counts.pages) {
+            (0, _) => self.intervals.heartbeat_us,
+            (_, 0) => self.intervals.min_cycle_us,
+            _ => 0,
+        };
+        Duration::from_micros(micros)
     }
 
     fn add_authentic(&mut self, header: &Header, wall_us: u64) {

@@ -14,6 +14,7 @@ use bdisk_agent_driver::ticket_fields;
 use bdisk_net::{Interface, Receiver, ReceiverOptions};
 use console::style;
 use serde::Serialize;
+use tokio::time::{Instant, timeout};
 
 use self::diagnosis::Setting;
 use self::hearing::Hearing;
@@ -22,12 +23,13 @@ use crate::output::Output;
 
 /// Whoever calls the doctor suspects that the server will not answer.
 const UPLINK_PATIENCE: Duration = Duration::from_secs(5);
+const USUAL_DURATION: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// How long to listen
-    #[arg(long, value_name = "D", default_value = "2s", value_parser = positive_duration)]
-    duration: Duration,
+    /// How long to listen [default: 2s, or as long as a slow schedule needs]
+    #[arg(long, value_name = "D", value_parser = positive_duration)]
+    duration: Option<Duration>,
     /// Never open the uplink
     #[arg(long)]
     listen_only: bool,
@@ -139,22 +141,37 @@ async fn examine(args: &Args, ticket: &Ticket, report: &mut impl FnMut(Finding))
     let (reports, pages) = (fields.groups.reports(), fields.groups.pages());
     report(Status::Ok.of("join", format!("listening to {reports} and {pages}")));
 
-    let listen = async {
-        loop {
-            for datagram in receiver.recv().await {
-                hearing.add(datagram, bdisk_net::wall_micros());
-            }
-        }
-    };
-    let _: Result<(), _> = tokio::time::timeout(args.duration, listen).await;
-
+    let duration = listen(&mut receiver, &mut hearing, args.duration).await;
     let setting = Setting {
         ticket: fields,
         interface: &interface,
-        duration: args.duration,
+        duration,
         is_airing,
         kernel_drops: receiver.stats().kernel_drops,
     };
     report(diagnosis::buffer(receiver.stats(), receiver.buffer_advice()));
     setting.diagnose(&hearing).into_iter().for_each(report);
+}
+
+/// Listens for `duration`, and returns how long that was. With none given, it waits out a silence that the server
+/// has announced, twice over in case a datagram is lost.
+async fn listen(
+    receiver: &mut Receiver,
+    hearing: &mut Hearing,
+    duration: Option<Duration>,
+) -> Duration {
+    let started = Instant::now();
+    let mut listened = Duration::ZERO;
+    loop {
+        let needed = duration.unwrap_or(USUAL_DURATION.max(2 * hearing.expected_silence()));
+        if started.elapsed() >= needed {
+            return needed.max(Duration::from_secs(listened.as_secs()));
+        }
+        if let Ok(datagrams) =
+            timeout(needed.saturating_sub(started.elapsed()), receiver.recv()).await
+        {
+            datagrams.for_each(|datagram| hearing.add(datagram, bdisk_net::wall_micros()));
+            listened = started.elapsed().min(needed);
+        }
+    }
 }

@@ -28,6 +28,7 @@ pub(super) fn write(
     let row = Row {
         schedule: json!({
             "rate_bps": schedule.rate_bps,
+            "min_cycle_ms": millis(&schedule.min_cycle),
             "datagram_bytes": schedule.datagram_bytes,
             "reports": super::reports_setting(schedule.reports),
             "invalidate_only": schedule.invalidate_only,

@@ -47,6 +47,7 @@ fn settings(out: &mut dyn Write, schedule: &Schedule) -> io::Result<()> {
     let repeats: Vec<_> = schedule.repeats.iter().copied().map(format_duration).collect();
     let settings = [
         ("rate", format_rate(schedule.rate_bps)),
+        ("min_cycle", format_duration(schedule.min_cycle)),
         ("datagram", format!("{}B", schedule.datagram_bytes)),
         ("reports", super::reports_setting(schedule.reports)),
         ("invalidate_only", schedule.invalidate_only.to_string()),

@@ -41,6 +41,7 @@ pub(super) struct Carousel {
     rotation: Rotation,
     adaptive: Option<Recent>,
     cycles: u64,
+    /// It is in the future while a cycle that ended early waits out the schedule's `min_cycle`.
     cycle_started: Time,
     last_cycle: Duration,
 }
@@ -100,6 +101,11 @@ impl Carousel {
         }
     }
 
+    /// The earliest time for the next page. A short cycle is stretched evenly, so that each disk keeps its speed.
+    pub(super) fn next_page_at(&self, schedule: &Schedule) -> Time {
+        self.cycle_started + schedule.min_cycle.mul_f64(self.rotation.progress())
+    }
+
     /// Airs the next page, if its disk has one. Returns whether that ends a cycle.
     pub(super) fn queue_next_page(
         &mut self,
@@ -153,8 +159,8 @@ impl Carousel {
         let cycle_ended = self.rotation.finish_turn(index);
         if cycle_ended {
             self.cycles += 1;
-            self.last_cycle = now.since(self.cycle_started);
-            self.cycle_started = now;
+            self.last_cycle = now.since(self.cycle_started).max(schedule.min_cycle);
+            self.cycle_started = self.cycle_started + self.last_cycle;
         }
         cycle_ended
     }
