@@ -55,7 +55,7 @@ async fn the_cache_keeps_to_its_budget_and_to_what_is_read_most() {
 
 #[tokio::test]
 async fn a_mirror_that_is_in_step_stops_hearing_pages() {
-    let cell = Cell::start("").await;
+    let cell = Cell::start("min_cycle = 0").await;
     let agent = cell.listener().await;
     agent.ready().await.unwrap();
     until(async || {

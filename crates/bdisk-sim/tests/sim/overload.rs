@@ -10,7 +10,7 @@ use crate::harness::{Cell, key, ms};
 
 #[test]
 fn overload_holds_up_writers_and_starves_neither_pages_nor_reports() {
-    let mut cell = Cell::new("rate = \"1mbit\"", 100);
+    let mut cell = Cell::new("rate = \"1mbit\"\nmin_cycle = 0", 100);
     // The air carries less than 125 of these a second.
     (0..1200).for_each(|number| cell.put(key(number % 10), vec![number as u8; 1000]));
     cell.run(ms(1000));

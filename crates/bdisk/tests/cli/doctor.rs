@@ -61,7 +61,7 @@ fn it_waits_out_the_silence_of_a_slow_schedule() {
         let mut cell = Cell::new();
         fs::write(cell.path("slow.toml"), schedule).unwrap();
         cell.serve(&["--schedule", "slow.toml"]);
-        until(|| cell.status()["program"]["cycles"].as_u64() > Some(0));
+        until(|| cell.status()["cycles"].as_u64() > Some(0));
         let visit = Visit::with_only(&cell, &["doctor", "--json", "--timeout", "2m"]);
         assert!(!visit.1, "{:?}", visit.0);
         assert!(visit.found("reports", "ok", "") && visit.found("pages", "ok", ""));
