@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bdisk_txn::Protocol;
-use bdisk_wire::air::{Message, ReportedCommit, Stamp};
+use bdisk_wire::air::{Message, ReportedCommit};
 use bdisk_wire::block::{Dropped, Header, Lane, Shard};
 use bdisk_wire::uplink::Point;
 use bdisk_wire::{Position, Time};
@@ -30,7 +30,7 @@ impl Core {
 
     fn own_interest(&self) -> Interest {
         let replica = &self.context.replica;
-        let repeats_from = match self.context.feed.stamp() {
+        let repeats_from = match self.context.feed.received() {
             // A driver asks once for a whole batch, whose first datagram may start the feed behind a repeat in it.
             None => Position(0),
             Some(_) if replica.lacks_values() => Position(0),
@@ -199,6 +199,7 @@ impl Core {
                 // What names it may still be held up, or have come in the same shard.
                 context.feed.push_value(value);
             }
+            Message::Window(window) => context.feed.push_window(window),
             Message::Notice(notice) => self.notice = Some(notice),
             Message::Intervals(intervals) => self.intervals = Some(intervals),
         }
@@ -213,12 +214,14 @@ impl Core {
         while let Some(update) = self.context.feed.poll() {
             is_new_start |= matches!(update, ReplicaUpdate::Restart(_));
             match update {
-                ReplicaUpdate::Restart(last) => self.restart(last),
+                ReplicaUpdate::Restart(last) => self.recover(now, last),
                 ReplicaUpdate::Commits(before, commits) => self.apply(before, &commits),
                 ReplicaUpdate::Page(page) => self.context.replica.page(&page),
                 ReplicaUpdate::Value(value) => self.context.replica.value(&value),
+                ReplicaUpdate::Window(window) => self.context.replica.window(now, &window),
             }
         }
+        is_new_start |= self.end_recovery(now);
         self.end_catching_up(now);
         self.raise_floors_to_mark();
         if let Some(stamp) = self.context.feed.stamp() {
@@ -252,18 +255,10 @@ impl Core {
             Some(now + Duration::from_micros(self.jitter.u64(REPEAT_REQUEST_DELAY_US)));
     }
 
-    /// Starts the replica again at the feed's position. What followed `last` will never be heard.
-    pub(crate) fn restart(&mut self, last: Option<Stamp>) {
-        self.context.replica.restart(self.context.feed.position());
-        self.watchers.values_mut().for_each(|watcher| watcher.lose_track(self.context.newest));
-        if let Some(last) = last {
-            self.txns.values_mut().for_each(|txn| txn.validator.lapse(&last));
-            self.stats.reloads += 1;
-            self.log(LogEvent::Reloading { report: last.position.0 });
-        }
-    }
-
     fn apply(&mut self, mut position: Position, commits: &[ReportedCommit]) {
+        if self.context.replica.recover_commits(commits) {
+            return;
+        }
         // A watch may come to need the snapshot before any of these commits.
         let seal = self.context.feed.stamp().filter(|_| self.watchers.is_empty()).map(|s| s.seal);
         let oldest_snapshot =
@@ -285,7 +280,7 @@ impl Core {
 #[cfg(test)]
 mod tests {
     use bdisk_wire::Timestamp;
-    use bdisk_wire::air::{Page, Report};
+    use bdisk_wire::air::{Page, Report, Stamp};
     use bdisk_wire::block::{Packer, Run, Shape, Signer, Verifier, public_key};
 
     use super::*;

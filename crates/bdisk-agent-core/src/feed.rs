@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use bdisk_wire::air::{Page, Report, ReportedCommit, Stamp, Value};
+use bdisk_wire::air::{Page, Report, ReportedCommit, Stamp, Value, Window};
 use bdisk_wire::{Position, Time};
 
 /// The most bytes of reports that are held behind a gap. Past this, the agent reloads.
@@ -14,19 +14,24 @@ const BOOKKEEPING_BYTES: usize = 96;
 
 /// The next thing for the replica to do.
 pub(crate) enum ReplicaUpdate {
-    /// Forget everything, and start again at the feed's position. What followed this stamp is lost.
+    /// The feed goes on at a later position. What followed this stamp is lost.
     Restart(Option<Stamp>),
     /// Apply the commits that follow this position.
     Commits(Position, Vec<ReportedCommit>),
     /// The page is as of the feed's position or an earlier one.
     Page(Page),
     Value(Value),
+    /// As of the feed's position or an earlier one, like a page.
+    Window(Window),
 }
 
 #[derive(Default)]
 pub(crate) struct Feed {
-    /// The stamp of the replica, once it has applied all that `poll` has returned.
+    /// The state that all that `poll` has returned leads to.
     stamp: Option<Stamp>,
+    /// While the replica stays as it was before a lost report, its stamp and the last report that it lost. The feed
+    /// then supplies its successor.
+    frozen: Option<(Stamp, Position)>,
     /// Where the server was in the first new report, or pulled page, that was heard.
     joined_at: Option<Position>,
     /// The furthest stamp heard.
@@ -40,8 +45,32 @@ pub(crate) struct Feed {
 }
 
 impl Feed {
+    /// The stamp of the replica that is read.
     pub(crate) fn stamp(&self) -> Option<&Stamp> {
+        self.frozen.as_ref().map(|(stamp, _)| stamp).or(self.received())
+    }
+
+    /// How far reports have been taken, which is further than the replica while that is frozen.
+    pub(crate) fn received(&self) -> Option<&Stamp> {
         self.stamp.as_ref()
+    }
+
+    pub(crate) fn received_position(&self) -> Position {
+        self.stamp.map_or(Position(0), |stamp| stamp.position)
+    }
+
+    pub(crate) fn is_frozen(&self) -> bool {
+        self.frozen.is_some()
+    }
+
+    /// The replica stays at `stamp`, unless it is frozen already.
+    pub(crate) fn freeze(&mut self, stamp: Stamp) {
+        self.frozen.get_or_insert((stamp, self.received_position()));
+    }
+
+    /// The replica is at the received stamp again. Returns where it stood.
+    pub(crate) fn unfreeze(&mut self) -> Option<Stamp> {
+        self.frozen.take().map(|(stamp, _)| stamp)
     }
 
     /// The stamp, once it may be served. A page can be cut a while before it leaves, so a feed that started from
@@ -56,14 +85,19 @@ impl Feed {
     }
 
     pub(crate) fn position(&self) -> Position {
-        self.stamp.map_or(Position(0), |stamp| stamp.position)
+        self.stamp().map_or(Position(0), |stamp| stamp.position)
     }
 
     /// The positions around the first reports that are missing.
     pub(crate) fn gap(&self) -> Option<(Position, Position)> {
         let next =
             self.reports.keys().next().map_or(self.newest.position, |&(previous, _)| previous);
-        (next > self.stamp?.position).then(|| (self.position(), next))
+        (next > self.stamp?.position).then(|| (self.received_position(), next))
+    }
+
+    /// The positions around the reports that a frozen replica has lost.
+    pub(crate) fn lost(&self) -> Option<(Position, Position)> {
+        self.frozen.map(|(stamp, through)| (stamp.position, through))
     }
 
     pub(crate) fn push_report(&mut self, report: Report) {
@@ -84,6 +118,11 @@ impl Feed {
         self.hold(page.stamp.position, ReplicaUpdate::Page(page), cost);
     }
 
+    pub(crate) fn push_window(&mut self, window: Window) {
+        let cost = bdisk_wire::encoded_len(&window) + (window.rows.len() + 4) * BOOKKEEPING_BYTES;
+        self.hold(window.position, ReplicaUpdate::Window(window), cost);
+    }
+
     /// A value has no stamp. It follows what named it, so it waits for all that was heard before it.
     pub(crate) fn push_value(&mut self, value: Value) {
         let cost = value.key.len() + value.value.len() + BOOKKEEPING_BYTES;
@@ -91,7 +130,7 @@ impl Feed {
     }
 
     fn hold(&mut self, until: Position, update: ReplicaUpdate, cost: usize) {
-        if until <= self.position() || self.data_bytes + cost <= HELD_DATA_BYTES {
+        if until <= self.received_position() || self.data_bytes + cost <= HELD_DATA_BYTES {
             self.data_bytes += cost;
             self.data.entry(until).or_default().push_back((update, cost));
         }
@@ -122,7 +161,8 @@ impl Feed {
     pub(crate) fn shift_time(&mut self, lead_us: i64) {
         let Some(stamp) = &mut self.stamp else { return };
         let held = self.reports.values_mut().map(|report| &mut report.stamp);
-        for Stamp { time, .. } in held.chain([stamp, &mut self.newest]) {
+        let frozen = self.frozen.as_mut().map(|(stamp, _)| stamp);
+        for Stamp { time, .. } in held.chain([stamp, &mut self.newest]).chain(frozen) {
             time.0 = time.0.saturating_add_signed(lead_us);
         }
     }

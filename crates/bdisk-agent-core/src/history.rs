@@ -83,7 +83,8 @@ impl Core {
         // An agent that goes from cell to cell and finds its history in none must not wait anew in each.
         let (earlier, reached) = (self.history.unconfirmed, self.context.uplink.server_position());
         let earlier = earlier.map(|arrival| arrival.reached).filter(|(same, _)| *same == reached);
-        let (position, reached) = (self.context.feed.position(), earlier.unwrap_or((reached, now)));
+        let (position, reached) =
+            (self.context.feed.received_position(), earlier.unwrap_or((reached, now)));
         self.history.unconfirmed = Some(Arrival { position, reached });
     }
 

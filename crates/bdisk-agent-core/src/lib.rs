@@ -17,6 +17,7 @@ mod locking;
 mod log;
 mod missing;
 mod operations;
+mod recovery;
 mod replica;
 mod roaming;
 mod runs;

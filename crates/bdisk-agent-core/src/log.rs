@@ -20,6 +20,16 @@ pub enum LogEvent {
         /// The last report that it had applied.
         report: u64,
     },
+    /// Reports are lost for good. The copy stays readable as it is, until it has caught up or has been loaded anew.
+    Recovering {
+        /// The last report that it had applied.
+        report: u64,
+    },
+    /// The copy is current again after that.
+    Recovered {
+        /// Whether a catch-up window was enough.
+        is_caught_up: bool,
+    },
     /// The agent has changed cells.
     Moved {
         /// The cell that it left, counted from 0.

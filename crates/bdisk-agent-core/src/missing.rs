@@ -10,7 +10,8 @@ use crate::replica::Need;
 impl Core {
     /// The numbers of the first reports that are known to exist and have not been heard.
     pub fn missing_reports(&self) -> Option<RangeInclusive<u64>> {
-        self.context.feed.gap().map(|(after, through)| after.0 + 1..=through.0)
+        let feed = &self.context.feed;
+        feed.lost().or(feed.gap()).map(|(after, through)| after.0 + 1..=through.0)
     }
 
     /// The first keys of a mirrored span whose pages or values a snapshot at the seal is waiting for.

@@ -12,6 +12,7 @@ use bdisk_wire::air::Message;
 use bdisk_wire::block::{Header, Lane, Shard, Unpacker};
 
 use crate::clock::ServerClock;
+use crate::context::Context;
 use crate::runs::Runs;
 use crate::{Config, Core, LogEvent};
 
@@ -88,7 +89,11 @@ impl Core {
     }
 
     fn is_failing(&self, now: Time) -> bool {
-        let waited = self.age(now).unwrap_or(now.since(self.context.started));
+        // A frozen copy grows old however well the cell serves.
+        let Context { feed, clock, started, .. } = &self.context;
+        let received = feed.received().filter(|_| feed.is_frozen());
+        let age = received.map(|stamp| clock.age(now, stamp.time)).or_else(|| self.age(now));
+        let waited = age.unwrap_or(now.since(*started));
         let lasts = |(first, last)| first + TRIAL_TIME <= last && now < last + FAILURE_MEMORY;
         waited > self.tolerated_age() || self.roaming.failures.is_some_and(lasts)
     }
@@ -126,7 +131,7 @@ impl Core {
             matches!(message, Message::Report(report)
                 if header.sent_at.since(report.stamp.time) < self.tolerated_age() / 2)
         };
-        self.context.feed.stamp().is_none_or(|stamp| stamp.position < header.position)
+        self.context.feed.received().is_none_or(|stamp| stamp.position < header.position)
             || messages.iter().any(is_in_step)
     }
 
@@ -147,7 +152,7 @@ impl Core {
         self.stats.moves += 1;
         self.log(LogEvent::Moved { from: left, to: cell });
         self.forget_broadcast();
-        self.context.moved_with = self.context.feed.position();
+        self.context.moved_with = self.context.feed.received_position();
         self.context.uplink.disconnected(None);
         // Runs of different cells do not tell whether the leader is the same.
         self.restart_validators();

@@ -90,7 +90,7 @@ impl Core {
             self.context.catching_up = None;
         } else if position > catching_up.reached {
             (catching_up.reached, catching_up.since) = (position, now);
-        } else if now >= catching_up.since + CATCH_UP_TIME {
+        } else if now >= catching_up.since + CATCH_UP_TIME && !self.context.feed.is_frozen() {
             self.context.feed.give_up();
         }
     }

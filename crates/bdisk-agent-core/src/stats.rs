@@ -53,6 +53,8 @@ pub struct Stats {
     pub gaps: u64,
     /// Times that the replica was loaded anew, after a gap that could not be repaired or a restore.
     pub reloads: u64,
+    /// Times that it got past such a gap from a catch-up window instead.
+    pub catch_ups: u64,
     /// Times that it moved to another cell.
     pub moves: u64,
     /// Lost datagrams that were rebuilt from repair datagrams.

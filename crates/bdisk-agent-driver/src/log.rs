@@ -33,6 +33,15 @@ pub(crate) fn log(event: LogEvent) {
         LogEvent::Reloading { report } => {
             info_or_debug!("the copy cannot be continued from report {report}; loading it anew")
         }
+        LogEvent::Recovering { report } => {
+            info_or_debug!(
+                "the reports after {report} are lost; keeping the copy as it is until it has caught up"
+            )
+        }
+        LogEvent::Recovered { is_caught_up: true } => {
+            info_or_debug!("caught up from the latest changes")
+        }
+        LogEvent::Recovered { is_caught_up: false } => info_or_debug!("loaded the copy anew"),
         LogEvent::Moved { from, to } => info_or_debug!("moved from cell {from} to cell {to}"),
         LogEvent::UplinkLost { cause } => info_or_debug!("lost the uplink: {cause}"),
         LogEvent::Reconnected => info_or_debug!("the uplink is open again"),

@@ -63,6 +63,8 @@ pub struct Schedule {
     pub redundancy_percent: u8,
     /// The ages at which each report is aired again, ascending.
     pub repeats: Vec<Duration>,
+    /// The most of the rate that the catch-up windows take, from 0 to 50.
+    pub catch_up_percent: u8,
     disks: Arc<Disks>,
 }
 
@@ -81,6 +83,7 @@ impl Default for Schedule {
             heartbeat: Duration::from_millis(100),
             redundancy_percent: 10,
             repeats: [20, 80, 250, 450, 700, 1500, 3000].map(Duration::from_millis).into(),
+            catch_up_percent: 20,
             disks: Arc::new(Disks::flat()),
         }
     }
@@ -102,6 +105,7 @@ struct File {
     heartbeat: Option<Setting>,
     redundancy: Option<Setting>,
     repeats: Option<Vec<Setting>>,
+    catch_up: Option<Setting>,
     #[serde(default)]
     disk: Vec<Spanned<DiskTable>>,
 }
@@ -147,7 +151,12 @@ impl Schedule {
             positive_duration,
         )?;
         source.set(&mut schedule.heartbeat, "heartbeat", &file.heartbeat, positive_duration)?;
-        source.set(&mut schedule.redundancy_percent, "redundancy", &file.redundancy, percent)?;
+        source.set(&mut schedule.redundancy_percent, "redundancy", &file.redundancy, |text| {
+            percent(text, 100)
+        })?;
+        source.set(&mut schedule.catch_up_percent, "catch_up", &file.catch_up, |text| {
+            percent(text, 50)
+        })?;
         if let Some(invalidate_only) = file.invalidate_only {
             schedule.invalidate_only = invalidate_only;
         }
@@ -223,12 +232,12 @@ fn window(text: &str) -> Result<usize, String> {
     whole_number(text, 0..=MAX_DEPENDENCY_WINDOW)
 }
 
-fn percent(text: &str) -> Result<u8, String> {
+fn percent(text: &str, most: u8) -> Result<u8, String> {
     // A bare 1 could mean 1% or 100%, but a bare 0 is clear.
     let number = text.strip_suffix('%').or((text == "0").then_some(text));
     number
-        .and_then(|number| whole_number(number.trim_end(), 0..=100).ok())
-        .ok_or_else(|| format!("{text:?} is not a whole percentage from \"0%\" to \"100%\""))
+        .and_then(|number| whole_number(number.trim_end(), 0..=most).ok())
+        .ok_or_else(|| format!("{text:?} is not a whole percentage from \"0%\" to \"{most}%\""))
 }
 
 fn repeats(source: Source, settings: &[Setting]) -> Result<Vec<Duration>, Error> {

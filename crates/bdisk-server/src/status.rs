@@ -68,6 +68,8 @@ pub struct Status {
     pub repeat_bytes: u64,
     /// Bytes aired as pages.
     pub page_bytes: u64,
+    /// The part of `page_bytes` that was the content of catch-up windows.
+    pub window_bytes: u64,
     /// The part of those three that was repair datagrams.
     pub repair_bytes: u64,
     /// Datagrams aired.

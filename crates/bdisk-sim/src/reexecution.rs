@@ -105,7 +105,7 @@ pub fn run(strategy: Strategy, offline: Duration, orders: u64, seed: u64) -> Row
     let row = |stock| (price_key(stock).as_str().into(), "100".into());
     let mut schedule = Schedule::default();
     (schedule.rate_bps, schedule.repeats) = (1_000_000, Vec::new());
-    schedule.min_cycle = Duration::ZERO;
+    (schedule.min_cycle, schedule.catch_up_percent) = (Duration::ZERO, 0);
     let rows = (0..STOCKS).map(row).collect();
     let mut world = World::new(Setup { seed, schedule, rows, ..Setup::default() });
     world.set_timer(START, Timer::Change);

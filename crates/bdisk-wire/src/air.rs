@@ -18,6 +18,8 @@ pub enum Message {
     Notice(Notice),
     /// Kind 5.
     Intervals(Intervals),
+    /// Kind 6.
+    Window(Window),
 }
 
 impl Message {
@@ -29,6 +31,7 @@ impl Message {
             Self::Value(value) => codec::encode_after(&[3], value),
             Self::Notice(notice) => codec::encode_after(&[4], notice),
             Self::Intervals(intervals) => codec::encode_after(&[5], intervals),
+            Self::Window(window) => codec::encode_after(&[6], window),
         }
     }
 
@@ -53,6 +56,7 @@ impl Message {
             3 => Self::Value(codec::decode(fields)?),
             4 => Self::Notice(codec::decode(fields)?),
             5 => Self::Intervals(codec::decode(fields)?),
+            6 => Self::Window(codec::decode(fields)?),
             _ => return Ok(None),
         }))
     }
@@ -252,6 +256,30 @@ pub struct Value {
     pub version: Timestamp,
     /// The value.
     pub value: Blob,
+}
+
+/// One part of a catch-up window: what has changed lately in a range of keys.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Window {
+    /// The report that it is as of.
+    pub position: Position,
+    /// Every key in `range` that was last written or deleted after this timestamp is among the rows.
+    pub since: Timestamp,
+    /// The parts of one window cover all keys.
+    pub range: KeyRange,
+    /// The keys, in order.
+    pub rows: Vec<Changed>,
+}
+
+/// One key of a [`Window`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Changed {
+    /// The key.
+    pub key: Blob,
+    /// The timestamp of its last write.
+    pub version: Timestamp,
+    /// Its value; `None` if it was deleted.
+    pub value: Option<Blob>,
 }
 
 /// How long each group may be silent while all is well. Only a slow schedule airs this.

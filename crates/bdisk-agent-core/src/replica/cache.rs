@@ -6,6 +6,7 @@ use bdisk_wire::air::{Page, Row, Value, Written};
 use bdisk_wire::uplink::Dependencies;
 use bdisk_wire::{Blob, Position, Span, Time, Timestamp};
 
+use super::difference::Difference;
 use super::lix::Lix;
 use super::versions::Versions;
 use super::view::{Need, View};
@@ -91,6 +92,25 @@ impl Cache {
         let idle: Vec<_> =
             self.slots.iter().filter(|(_, s)| s.holders == 0).map(|(k, _)| k.clone()).collect();
         idle.iter().for_each(|key| self.remove(key));
+    }
+
+    /// Goes on from `position`, to which `difference` leads.
+    pub(super) fn catch_up(&mut self, difference: &Difference, position: Position) {
+        for slot in self.slots.values_mut() {
+            if let State::Wanted(since) = &mut slot.state {
+                *since = position;
+            }
+        }
+        for (key, timestamp, content) in difference.writes() {
+            if let Some(Slot { state: State::Loaded(horizon), .. }) = self.slots.get_mut(key) {
+                *horizon = timestamp.max(*horizon);
+                self.versions.catch_up(key, timestamp, content);
+            }
+        }
+    }
+
+    pub(super) fn has_loaded(&self) -> bool {
+        self.slots.len() > self.wanted
     }
 
     pub(super) fn write(&mut self, write: &Written, timestamp: Timestamp) {

@@ -4,6 +4,7 @@ use bdisk_wire::air::{Page, Value, Written};
 use bdisk_wire::{Blob, Edge, KeyRange, Position, Span, Timestamp};
 use rangemap::RangeSet;
 
+use super::difference::Difference;
 use super::versions::{HISTORY_BYTES, Versions};
 use super::view::{Need, View};
 
@@ -51,7 +52,25 @@ impl Mirror {
     }
 
     pub(super) fn restart(&mut self, since: Position) {
-        *self = Self::new(self.prefix.clone(), since);
+        *self = self.emptied(since);
+    }
+
+    /// A mirror of the same prefix that has nothing yet.
+    pub(super) fn emptied(&self, since: Position) -> Self {
+        Self::new(self.prefix.clone(), since)
+    }
+
+    /// Goes on from `position`, to which `difference` leads.
+    pub(super) fn catch_up(&mut self, difference: &Difference, position: Position) {
+        if !self.is_loaded() {
+            return self.restart(position);
+        }
+        for (key, timestamp, content) in difference.writes() {
+            if self.holds(key) {
+                self.horizon = self.horizon.max(timestamp);
+                self.versions.catch_up(key, timestamp, content);
+            }
+        }
     }
 
     /// No snapshot before `oldest_snapshot` is in use, or will be.

@@ -5,9 +5,12 @@
 
 mod cache;
 mod chunks;
+mod difference;
 mod key_map;
 mod lix;
 mod mirror;
+mod recovery;
+mod successor;
 mod versions;
 mod view;
 
@@ -20,6 +23,8 @@ use bdisk_wire::{Blob, Position, Span, Time, Timestamp};
 
 use self::cache::Cache;
 use self::mirror::Mirror;
+pub(crate) use self::recovery::Recovered;
+use self::successor::Successor;
 use self::versions::Versions;
 pub(crate) use self::view::{Need, View};
 use crate::Stats;
@@ -39,6 +44,8 @@ pub(crate) struct Replica {
     temporary: BTreeMap<Blob, TemporaryMirror>,
     cache: Cache,
     changes: u64,
+    /// While there is one, it takes what the feed gives, and all else stays as of the last report before the gap.
+    successor: Option<Successor>,
 }
 
 impl Replica {
@@ -50,6 +57,7 @@ impl Replica {
             temporary: BTreeMap::new(),
             cache: Cache::new(cache_bytes),
             changes: 0,
+            successor: None,
         }
     }
 
@@ -135,6 +143,7 @@ impl Replica {
     /// Forgets all data, and follows the reports after `position`.
     pub(crate) fn restart(&mut self, position: Position) {
         self.changes += 1;
+        self.successor = None;
         self.all_mirrors_mut().for_each(|mirror| mirror.restart(position));
         self.cache.restart(position);
     }
@@ -150,6 +159,9 @@ impl Replica {
     }
 
     pub(crate) fn page(&mut self, page: &Page) {
+        if let Some(successor) = &mut self.successor {
+            return successor.page(page);
+        }
         self.changes += 1;
         self.all_mirrors_mut().for_each(|mirror| mirror.page(page));
         self.cache.page(page);
@@ -170,6 +182,9 @@ impl Replica {
         self.changes += 1;
         self.all_mirrors_mut().for_each(|mirror| mirror.value(value));
         self.cache.value(value);
+        if let Some(successor) = &mut self.successor {
+            successor.value(value);
+        }
     }
 
     /// Forgets what neither the oldest snapshot in use nor one at the seal can read.
@@ -190,6 +205,7 @@ impl Replica {
     /// Whether a value that a report or page only named has not arrived.
     pub(crate) fn lacks_values(&self) -> bool {
         self.all_mirrors()
+            .chain(self.successor.iter().flat_map(|successor| &successor.mirrors))
             .map(Mirror::versions)
             .chain([self.cache.versions()])
             .any(Versions::lacks_values)
@@ -197,6 +213,7 @@ impl Replica {
 
     pub(crate) fn wants_pages(&self) -> bool {
         self.lacks_values()
+            || self.successor.is_some()
             || self.cache.wants_pages()
             || !self.all_mirrors().all(Mirror::is_loaded)
     }

@@ -74,6 +74,15 @@ impl Versions {
         }
     }
 
+    /// Takes the latest write of a key, without those before it. No snapshot before it may be read from now on.
+    pub(super) fn catch_up(&mut self, key: &Blob, timestamp: Timestamp, content: &Content) {
+        let is_here = |v: &Version| v.timestamp == timestamp && v.content != Content::Elsewhere;
+        if !self.latest.get(key).is_some_and(is_here) {
+            self.remove(key);
+            self.write(key, timestamp, content.clone(), false);
+        }
+    }
+
     /// Takes rows of a page, in order. What is here already came from a report or another page, and is no older.
     pub(super) fn load(&mut self, rows: &[Row]) {
         let (Some(first), Some(last)) = (rows.first(), rows.last()) else { return };

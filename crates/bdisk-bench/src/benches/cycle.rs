@@ -19,7 +19,10 @@ pub(super) async fn run(rig: &Rig) -> Result<Vec<Row>> {
     let (rate_mbit, divisor) = rig.scale((100, 1), (10, 50));
     let disks = DISKS
         .map(|(name, speed, _)| format!("[[disk]]\nspeed = {speed}\nprefixes = [\"{name}\"]\n"));
-    let schedule = format!("rate = \"{rate_mbit}mbit\"\nmin_cycle = 0\n{}{}", disks[0], disks[1]);
+    let schedule = format!(
+        "rate = \"{rate_mbit}mbit\"\nmin_cycle = 0\ncatch_up = 0\n{}{}",
+        disks[0], disks[1]
+    );
     let keys = DISKS
         .iter()
         .flat_map(|&(name, _, keys)| (0..keys / divisor).map(move |n| format!("{name}{n:015}")));

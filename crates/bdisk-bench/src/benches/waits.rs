@@ -21,7 +21,8 @@ pub(super) async fn run(rig: &Rig) -> Result<Vec<Row>> {
     };
     let pairs = weights.iter().map(|weight| (&weight.key, value(weight)));
     // Slow enough that a wait is long beside the 2 ms in which datagrams leave together.
-    let rate = format!("rate = \"{}\"\nmin_cycle = 0\n", rig.scale("40mbit", "20mbit"));
+    let rate =
+        format!("rate = \"{}\"\nmin_cycle = 0\ncatch_up = 0\n", rig.scale("40mbit", "20mbit"));
     let settings =
         text.lines().filter(|line| !line.starts_with("rate")).collect::<Vec<_>>().join("\n");
     let ours = Ours::start(rig, &(rate + &settings), pairs).await?;

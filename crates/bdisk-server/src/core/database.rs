@@ -2,10 +2,11 @@
 
 use bdisk_steps::{Changes, Rows, SCAN_ROWS, overlay};
 use bdisk_wire::uplink::Point;
-use bdisk_wire::{Blob, Span, Timestamp};
+use bdisk_wire::{Blob, Span, Time, Timestamp};
 
+use super::changes::ChangeLog;
 use super::table::Table;
-use crate::store::{Accepted, Stored};
+use crate::store::{Accepted, Deletions, Stored};
 
 /// Every durable commit: the rows as of the last report, and the commits that have none yet.
 ///
@@ -14,13 +15,34 @@ pub(super) struct Database {
     rows: Table,
     /// No key of `rows` was deleted later than this.
     deleted: Timestamp,
+    /// The latest writes to `rows`.
+    changes: ChangeLog,
     unreported: Vec<Accepted>,
     durable: Point,
 }
 
 impl Database {
     pub(super) fn new(rows: Vec<(Blob, Stored)>, durable: Point) -> Self {
-        Self { rows: Table::new(rows), deleted: durable.timestamp, unreported: Vec::new(), durable }
+        Self {
+            rows: Table::new(rows),
+            deleted: durable.timestamp,
+            changes: ChangeLog::new(durable.timestamp),
+            unreported: Vec::new(),
+            durable,
+        }
+    }
+
+    /// Finds out what was written shortly before the start.
+    pub(super) fn recover_changes(&mut self, now: Time, deletions: &Deletions) {
+        self.changes = ChangeLog::recover(now, &self.rows, deletions);
+    }
+
+    pub(super) fn changes(&self) -> &ChangeLog {
+        &self.changes
+    }
+
+    pub(super) fn expire_changes(&mut self, now: Time) {
+        self.changes.expire(now);
     }
 
     /// The last position and the newest timestamp.
@@ -53,6 +75,7 @@ impl Database {
     /// Applies a write that is being reported, and returns the write timestamp that it replaces.
     pub(super) fn write(
         &mut self,
+        now: Time,
         key: &Blob,
         version: Timestamp,
         value: Option<&Blob>,
@@ -60,6 +83,7 @@ impl Database {
         if value.is_none() {
             self.deleted = self.deleted.max(version);
         }
+        self.changes.push(now, key, version, value.map_or(0, |value| value.len()));
         let row = value.map(|value| Stored { version, value: value.clone() });
         self.rows.set(key, row).map_or(Timestamp::ZERO, |old| old.version)
     }

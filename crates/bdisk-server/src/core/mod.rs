@@ -4,6 +4,7 @@
 //! operators and offline steps ask.
 
 mod air;
+mod changes;
 mod committer;
 mod control;
 mod database;
@@ -77,7 +78,10 @@ impl<T> Core<T> {
         recovered: RecoveredState,
         rows: Vec<(Blob, Stored)>,
     ) -> Self {
-        let database = Database::new(rows, recovered.last);
+        let mut database = Database::new(rows, recovered.last);
+        if let Some(deletions) = &recovered.deletions {
+            database.recover_changes(now, deletions);
+        }
         let role = Role::Standalone(new_leader(now, run, &schedule, recovered));
         let mut core = Self::with_role(now, run, schedule, database, role);
         core.set_lease_rules(LeaseRules::default());

@@ -53,6 +53,10 @@ impl Table {
         self.rows.range::<[u8], _>(bounds(range))
     }
 
+    pub(super) fn get(&self, key: &Blob) -> Option<&Stored> {
+        self.rows.get(key)
+    }
+
     pub(super) fn iter(&self) -> impl Iterator<Item = (&Blob, &Stored)> {
         self.rows.iter()
     }

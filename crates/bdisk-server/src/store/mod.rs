@@ -128,6 +128,15 @@ impl Tail {
     }
 }
 
+/// The latest deletions, which leave no trace in the rows.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Deletions {
+    /// Every deletion that is dated after this is here.
+    pub since: Timestamp,
+    /// Each key, and the timestamp of the commit that deleted it.
+    pub keys: Vec<(Blob, Timestamp)>,
+}
+
 /// What a leader starts from, beside the rows.
 #[derive(Clone, Debug, Default)]
 pub struct RecoveredState {
@@ -139,6 +148,8 @@ pub struct RecoveredState {
     pub records: Vec<(Blob, Blob)>,
     /// The terms of this epoch, up to the one that has just begun.
     pub lineage: Lineage,
+    /// `None` if the store keeps none.
+    pub deletions: Option<Deletions>,
 }
 
 /// Which epoch a store holds, and how often a server has started on it.

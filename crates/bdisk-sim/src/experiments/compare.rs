@@ -130,6 +130,7 @@ impl Cell {
     fn new(protocol: Protocol, keys: usize, latency: Duration, mut rng: Rng) -> Self {
         let mut schedule = Schedule::default();
         (schedule.rate_bps, schedule.min_cycle) = (RATE_BPS, Duration::ZERO);
+        schedule.catch_up_percent = 0;
         let mut world = World::new(Setup {
             seed: rng.u64(..),
             protocol,

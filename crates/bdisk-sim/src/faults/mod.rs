@@ -39,6 +39,8 @@ pub struct Tally {
     pub duplicates: u64,
     /// Times that a replica was loaded anew.
     pub reloads: u64,
+    /// Times that a replica got past lost reports from a catch-up window.
+    pub catch_ups: u64,
     /// Change sets that watches told.
     pub watch_events: u64,
     /// Times that an agent moved to another cell.
@@ -67,6 +69,7 @@ impl Tally {
         self.dated_back += other.dated_back;
         self.duplicates += other.duplicates;
         self.reloads += other.reloads;
+        self.catch_ups += other.catch_ups;
         self.watch_events += other.watch_events;
         self.moves += other.moves;
         self.changes_of_leader += other.changes_of_leader;

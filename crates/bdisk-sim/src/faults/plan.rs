@@ -105,6 +105,19 @@ impl Plan {
         }
     }
 
+    /// Has every agent miss reports for good once it has loaded, under schedules whose windows can beat the cycle.
+    pub(super) fn add_long_gaps(&mut self, rng: &mut Rng) {
+        let others = self.other_cells.iter_mut().map(|cell| &mut cell.schedule);
+        for schedule in others.chain([&mut self.schedule]) {
+            (schedule.min_cycle, schedule.catch_up_percent) = (ms(600), pick(rng, [20, 50]));
+            schedule.repeats.retain(|&age| age < ms(100));
+        }
+        for agent in (0..self.agents.len()).map(AgentId) {
+            let gap = Fault::Blackout(Some(agent), duration_in(rng, ms(1100)..ms(1500)));
+            self.faults.push((duration_in(rng, ms(700)..ms(1400)), gap));
+        }
+    }
+
     /// Adds cells with schedules and clocks of their own, and what can go wrong between them.
     pub(super) fn spread(&mut self, rng: &mut Rng) {
         let cells = rng.usize(2..=3);

@@ -80,9 +80,13 @@ pub(super) struct Run {
 impl Run {
     pub(super) fn new(protocol: Protocol, seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let (mut plan, workload) = (Plan::new(&mut rng), Workload::new(&mut rng));
+        let (mut plan, mut workload) = (Plan::new(&mut rng), Workload::new(&mut rng));
         if seed % 3 == 2 {
             plan.spread(&mut rng);
+        }
+        if seed % 5 < 2 {
+            plan.add_long_gaps(&mut rng);
+            workload.enlarge();
         }
         let others = plan.other_cells.iter().map(|cell| cell.schedule.datagram_bytes);
         let datagram_bytes = others.fold(plan.schedule.datagram_bytes, usize::max);
@@ -162,6 +166,7 @@ impl Run {
         self.count_server();
         for (core, now) in (0..self.agents.len()).map(|index| self.world.agent(AgentId(index))) {
             self.tally.reloads += core.stats(now).reloads;
+            self.tally.catch_ups += core.stats(now).catch_ups;
             self.tally.moves += core.stats(now).moves;
         }
         self.tally.changes_of_leader = self.world.terms().saturating_sub(1);

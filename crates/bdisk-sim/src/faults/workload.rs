@@ -63,6 +63,11 @@ impl Workload {
         }
     }
 
+    /// Adds keys at rest, so that the changes are a small part of the database.
+    pub(super) fn enlarge(&mut self) {
+        self.resting_keys += 120;
+    }
+
     pub(super) fn rows(&self) -> Vec<(Blob, Blob)> {
         let row = |n| (self.key(PREFIXES[2], n), format!("{n:40}").as_str().into());
         (0..self.resting_keys).map(row).collect()

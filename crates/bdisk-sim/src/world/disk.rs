@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use bdisk_server::store::{Accepted, Batch, RECEIPTS_KEPT, RecoveredState, Stored};
+use bdisk_server::store::{Accepted, Batch, Deletions, RECEIPTS_KEPT, RecoveredState, Stored};
 use bdisk_wire::uplink::Point;
 use bdisk_wire::{Blob, Lineage, Position, Time, Timestamp};
 
@@ -173,7 +173,17 @@ impl Disk {
             receipts: remembered.iter().map(|commit| commit.accepted.receipt).collect(),
             records: self.records.clone().into_iter().collect(),
             lineage: self.lineage(),
+            deletions: Some(self.deletions()),
         }
+    }
+
+    fn deletions(&self) -> Deletions {
+        let mut keys = Vec::new();
+        for commit in &self.epoch().commits {
+            let deleted = commit.accepted.writes.iter().filter(|write| write.value.is_none());
+            keys.extend(deleted.map(|write| (write.key.clone(), commit.point().timestamp)));
+        }
+        Deletions { since: self.epoch().start.timestamp, keys }
     }
 
     /// Starts an epoch from a backup that lacks the last `lost` commits.

@@ -8,9 +8,10 @@ fn the_first_seeds_pass_and_reach_the_rare_paths() {
     let mut total = Tally::default();
     let verdict = sweep(Protocol::Pvto, 0..40, |result| result.map(|tally| total.add(&tally)));
     assert_eq!(verdict, Ok(()));
-    let Tally { committed_locally, unknown, dated_back, duplicates, reloads, .. } = total;
+    let Tally { committed_locally, unknown, dated_back, duplicates, reloads, catch_ups, .. } =
+        total;
     assert!(
-        ![committed_locally, unknown, dated_back, duplicates, reloads].contains(&0),
+        ![committed_locally, unknown, dated_back, duplicates, reloads, catch_ups].contains(&0),
         "{total:?}"
     );
     assert!(total.moves > 0 && total.changes_of_leader > 0, "{total:?}");

@@ -47,9 +47,13 @@ impl Cell {
     }
 
     pub(crate) fn put_all(&mut self, pairs: impl IntoIterator<Item = (Blob, Vec<u8>)>) {
+        self.write(pairs.into_iter().map(|(key, value)| (key, Some(value.into()))));
+    }
+
+    pub(crate) fn write(&mut self, writes: impl IntoIterator<Item = (Blob, Option<Blob>)>) {
         let (core, now) = self.world.act(self.writer);
         let txn = core.handle_begin(Mode::Update);
-        pairs.into_iter().for_each(|(key, value)| core.handle_write(txn, key, Some(value.into())));
+        writes.into_iter().for_each(|(key, value)| core.handle_write(txn, key, value));
         assert!(core.poll_commit(now, txn).is_pending());
         self.unanswered.push_back(txn);
     }

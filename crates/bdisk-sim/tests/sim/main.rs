@@ -1,5 +1,6 @@
 //! The history checker, and scenarios in virtual time.
 
+mod catch_up;
 mod cells;
 mod clock;
 mod experiments;

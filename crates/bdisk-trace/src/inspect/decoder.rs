@@ -96,7 +96,7 @@ impl Decoder {
                 Message::Page(page) => events.push(Event::Page(page)),
                 Message::Value(value) => events.push(Event::Value(value, header.lane)),
                 Message::Notice(notice) => events.push(Event::Notice(notice)),
-                Message::Intervals(_) => {}
+                Message::Intervals(_) | Message::Window(_) => {}
             }
         }
         events

@@ -8,6 +8,7 @@ mod load;
 mod pacer;
 mod repeats;
 mod reporter;
+mod windows;
 
 use std::time::Duration;
 
@@ -26,6 +27,7 @@ use self::load::ValuePolicy;
 use self::pacer::Pacer;
 use self::repeats::Repeats;
 use self::reporter::{Reported, Reporter, StateBeforeLongReport};
+use self::windows::Windows;
 use super::database::Database;
 use crate::Status;
 use crate::store::Accepted;
@@ -63,6 +65,7 @@ pub(super) struct Broadcaster {
     long_report: Option<(StateBeforeLongReport, u64)>,
     repeats: Repeats,
     carousel: Carousel,
+    windows: Windows,
     pacer: Pacer,
     /// Indexed by [`Lane`].
     lanes: [LaneQueue; 3],
@@ -93,6 +96,7 @@ impl Broadcaster {
             long_report: None,
             repeats: Repeats::new(&schedule.repeats),
             carousel: Carousel::new(now, &schedule, database),
+            windows: Windows::default(),
             pacer: Pacer::new(now, schedule.rate_bps),
             lanes: Lane::ALL.map(|_| LaneQueue::new(shard_bytes)),
             announcer: Announcer::new(now, &schedule),
@@ -138,6 +142,7 @@ impl Broadcaster {
     pub(super) fn reschedule(&mut self, now: Time, schedule: Schedule, database: &Database) {
         self.repeats.set_ages(&schedule.repeats);
         self.carousel.reschedule(now, &schedule, database);
+        self.windows.reschedule();
         self.pacer = Pacer::new(now, schedule.rate_bps);
         self.announcer.reschedule(now, &schedule);
         self.schedule = schedule;
@@ -366,6 +371,9 @@ impl Broadcaster {
             let message = Message::Intervals(intervals).encode();
             self.lanes[Lane::Pages as usize].push(&message, self.reporter.position());
         }
+        // When reports leave little of the rate, the windows must not take all of that.
+        let (position, queue) = (self.reporter.position(), &mut self.lanes[Lane::Pages as usize]);
+        self.windows.fill(now, &self.schedule, database, position, queue, shards / 2);
         let horizon = now + self.schedule.min_cycle / BLOCKS_PER_STRETCHED_CYCLE;
         while self.lanes[Lane::Pages as usize].packer.shards() < shards
             && self.carousel.next_page_at(&self.schedule) <= horizon
@@ -396,6 +404,7 @@ impl Broadcaster {
         status.report_bytes = reports.sent_bytes;
         status.repeat_bytes = repeats.sent_bytes;
         status.page_bytes = pages.sent_bytes;
+        status.window_bytes = self.windows.aired_bytes;
         status.repair_bytes = self.lanes.iter().map(|lane| lane.repair_bytes).sum();
         status.datagrams = self.lanes.iter().map(|lane| lane.sent_datagrams).sum();
         status.repairs_asked = self.repeats.asked;

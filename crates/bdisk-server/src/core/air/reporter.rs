@@ -217,7 +217,7 @@ impl Reporter {
             {
                 load.add(&commit, policy);
                 self.reported.raise(commit.receipt.point);
-                reported.add(database, commit, policy);
+                reported.add(now, database, commit, policy);
             }
             let position = self.reported.position;
             reported.report.stamp = if commits.peek().is_some() {
@@ -315,11 +315,11 @@ impl Reporter {
 
 impl Reported {
     /// Writes a commit to the rows, and adds it to the report.
-    fn add(&mut self, database: &mut Database, commit: Accepted, policy: ValuePolicy) {
+    fn add(&mut self, now: Time, database: &mut Database, commit: Accepted, policy: ValuePolicy) {
         let (version, defers) = (commit.receipt.point.timestamp, policy.defers(&commit.writes));
         let mut deferred = Vec::new();
         let writes = commit.writes.into_iter().map(|Write { key, value }| {
-            let previous = database.write(&key, version, value.as_ref());
+            let previous = database.write(now, &key, version, value.as_ref());
             let send_apart = |values: &mut Vec<Value>, value| {
                 values.push(Value { key: key.clone(), version, value });
                 Content::Elsewhere

@@ -4,6 +4,8 @@
 //!
 //! | key | value |
 //! | --- | --- |
+//! | `d`, a slot of a ring, 4 bytes | a [deletion](deletions) |
+//! | `e` | since when deletions have been noted |
 //! | `k`, the key | [`Stored`] |
 //! | `m` | [`Meta`] |
 //! | `n` | [`Count`] |
@@ -14,6 +16,7 @@
 //! fjall takes any damage to a journal for a torn write, cuts the file there and opens. So it gets to see a store only
 //! after a [`Survey`] has found it whole.
 
+mod deletions;
 mod journal;
 mod loss;
 mod salvage;
@@ -33,6 +36,7 @@ use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode, Readable};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use self::deletions::Ring;
 pub use self::loss::Loss;
 pub(crate) use self::salvage::salvage;
 pub(crate) use self::survey::Survey;
@@ -99,6 +103,7 @@ pub(crate) struct Embedded {
     keyspace: Keyspace,
     number: Mutex<Option<RunNumber>>,
     batches: Mutex<u64>,
+    deletions: Mutex<Ring>,
     /// `None` while the store is made.
     mark: Option<MarkFile<Mark>>,
 }
@@ -134,7 +139,14 @@ impl Embedded {
         let keyspace = database.keyspace("bdisk", options).map_err(plain)?;
         let count = keyspace.get(COUNT).map_err(plain)?.map(|bytes| decode::<Count>(&bytes));
         let batches = Mutex::new(count.transpose()?.map_or(0, |count| count.batches));
-        Ok(Self { database, keyspace, number: Mutex::new(None), batches, mark })
+        Ok(Self {
+            database,
+            keyspace,
+            number: Mutex::new(None),
+            batches,
+            deletions: Mutex::default(),
+            mark,
+        })
     }
 
     /// Makes a store in an empty directory. It is usable only once this has returned.
@@ -193,6 +205,9 @@ impl Store for Embedded {
         lineage.begin_term(bdisk_net::random(), meta.last.position);
         let mut batch = self.database.batch();
         batch.insert(&self.keyspace, LINEAGE, encode(&lineage));
+        let (ring, deletions, (key, origin)) = Ring::open(&snapshot, &self.keyspace, &meta)?;
+        batch.insert(&self.keyspace, key, origin);
+        *self.deletions.lock() = ring;
         // After kill -9 the journal may end in a batch that was written but never synced. This syncs it.
         self.finish(batch, meta)?;
         *self.number.lock() = Some(meta.number);
@@ -206,7 +221,16 @@ impl Store for Embedded {
             Ok((name[RECORD.len()..].into(), value[..].into()))
         });
         let records = records.collect::<io::Result<_>>()?;
-        Ok((meta.number, RecoveredState { last: meta.last, receipts, records, lineage }))
+        Ok((
+            meta.number,
+            RecoveredState {
+                last: meta.last,
+                receipts,
+                records,
+                lineage,
+                deletions: Some(deletions),
+            },
+        ))
     }
 
     fn write(&self, batch: &Batch) -> io::Result<()> {
@@ -218,6 +242,11 @@ impl Store for Embedded {
             for write in &commit.writes {
                 let stored = write.value.clone().map(|value| encode(&Stored { version, value }));
                 items.insert([ROW, &write.key].concat(), stored);
+                if write.value.is_none() {
+                    let (slot, deletion) =
+                        self.deletions.lock().note(&write.key, version, batch.last.timestamp);
+                    items.insert(slot, Some(deletion));
+                }
             }
             // A ring of slots needs no deletions, and so leaves no tombstones.
             let slot = (position.0 % RECEIPTS_KEPT) as u32;

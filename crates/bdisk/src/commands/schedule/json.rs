@@ -36,6 +36,7 @@ pub(super) fn write(
             "heartbeat_ms": millis(&schedule.heartbeat),
             "redundancy_percent": schedule.redundancy_percent,
             "repeats_ms": schedule.repeats.iter().map(millis).collect::<Value>(),
+            "catch_up_percent": schedule.catch_up_percent,
             "disks": disks(schedule, program),
         }),
         waits: program.map(Program::waits).map(waits),

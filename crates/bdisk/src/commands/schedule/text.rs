@@ -55,6 +55,7 @@ fn settings(out: &mut dyn Write, schedule: &Schedule) -> io::Result<()> {
         ("heartbeat", format_duration(schedule.heartbeat)),
         ("redundancy", format!("{}%", schedule.redundancy_percent)),
         ("repeats", if repeats.is_empty() { "none".to_owned() } else { repeats.join(" ") }),
+        ("catch_up", format!("{}%", schedule.catch_up_percent)),
     ];
     settings.iter().try_for_each(|(name, value)| writeln!(out, "{name:17}{value}"))
 }

@@ -88,7 +88,7 @@ fn print(summary: &Summary, out: Output) -> anyhow::Result<()> {
     out.line(format_args!(
         "{} of {seeds} seeds passed with {protocol}, in {} s of virtual time\n\
          transactions: {} committed, {} committed locally, {} failed, {} unknown\n\
-         on the way:   {} dated back, {} duplicates, {} reloads, {} watch events, {} datagrams\n\
+         on the way:   {} dated back, {} duplicates, {} reloads, {} catch-ups, {} watch events, {} datagrams\n\
          cells:        {} changes of leader, {} moves\n\
          offline:      {} committed, {} refused, {} steps run again, {} leases",
         seeds - violations,
@@ -100,6 +100,7 @@ fn print(summary: &Summary, out: Output) -> anyhow::Result<()> {
         tally.dated_back,
         tally.duplicates,
         tally.reloads,
+        tally.catch_ups,
         tally.watch_events,
         tally.datagrams,
         tally.changes_of_leader,

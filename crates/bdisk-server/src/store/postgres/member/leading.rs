@@ -110,7 +110,7 @@ impl Store for Member {
         });
         Ok((
             RunNumber { epoch, run: run_number(term)? },
-            RecoveredState { last, receipts, records, lineage },
+            RecoveredState { last, receipts, records, lineage, deletions: None },
         ))
     }
 

@@ -1,0 +1,155 @@
+//! The catch-up windows: the latest changes, aired among the pages for agents that have missed their reports.
+//!
+//! Each window holds the changes that fit its size, so it reaches back seconds in a busy database and hours in a quiet
+//! one. All get the same part of the rate, and so the smallest, which has only the newest changes, comes round most often.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use bdisk_schedule::Schedule;
+use bdisk_wire::air::{Changed, Message, Window};
+use bdisk_wire::{Edge, Position, Time, Timestamp};
+
+use super::lane::LaneQueue;
+use crate::core::changes::LOG_BYTES;
+use crate::core::database::Database;
+
+/// The size of each window, and the least time between two of its turns.
+const WINDOWS: [(usize, Duration); 4] = [
+    (4 << 10, Duration::from_millis(250)),
+    (32 << 10, Duration::from_millis(500)),
+    (256 << 10, Duration::from_secs(1)),
+    (LOG_BYTES, Duration::from_secs(2)),
+];
+/// Windows leave only with blocks of pages, so they make up for this much time between two.
+const CATCH_UP: Duration = Duration::from_secs(1);
+/// The most that a part takes beside its rows and the two keys of its range.
+const PART_OVERHEAD_BYTES: usize = 40;
+
+/// One airing of a window, as the database stood when it began.
+#[derive(Default)]
+struct Turn {
+    position: Position,
+    since: Timestamp,
+    /// Those that have yet to be aired, in key order.
+    rows: VecDeque<Changed>,
+    /// Where the next part begins, unless it is the first.
+    cursor: Option<Edge>,
+    next_turn_at: Time,
+    next_part_at: Time,
+}
+
+#[derive(Default)]
+pub(super) struct Windows {
+    turns: [Turn; WINDOWS.len()],
+    pub(super) aired_bytes: u64,
+}
+
+impl Windows {
+    /// Ends the turns under way, which another schedule may have no room for.
+    pub(super) fn reschedule(&mut self) {
+        self.turns = Default::default();
+    }
+
+    /// Queues the parts that are due, until `queue` has this many shards. The database's rows are as of `position`.
+    pub(super) fn fill(
+        &mut self,
+        now: Time,
+        schedule: &Schedule,
+        database: &mut Database,
+        position: Position,
+        queue: &mut LaneQueue,
+        shards: usize,
+    ) {
+        database.expire_changes(now);
+        for index in 0..WINDOWS.len() {
+            if self.turns[index].rows.is_empty() && now >= self.turns[index].next_turn_at {
+                self.begin_turn(now, index, schedule, database, position);
+            }
+        }
+        while queue.packer.shards() < shards
+            && let Some(turn) = (self.turns.iter_mut())
+                .filter(|turn| !turn.rows.is_empty() && turn.next_part_at <= now)
+                .min_by_key(|turn| turn.next_part_at)
+        {
+            queue.packer.close();
+            let before = queue.packer.shards();
+            let part = Message::Window(turn.cut(queue.packer.capacity())).encode();
+            queue.push(&part, turn.position);
+            queue.packer.close();
+            self.aired_bytes += part.len() as u64;
+            let time = air_time(schedule, queue.packer.shards() - before);
+            turn.next_part_at = turn.next_part_at.max(now - CATCH_UP) + time;
+        }
+    }
+
+    fn begin_turn(
+        &mut self,
+        now: Time,
+        index: usize,
+        schedule: &Schedule,
+        database: &Database,
+        position: Position,
+    ) {
+        let (size, period) = WINDOWS[index];
+        self.turns[index].next_turn_at = now + period;
+        let limit = useful_bytes(schedule, database.rows().bytes(), period);
+        let smaller = index.checked_sub(1).map_or(0, |smaller| WINDOWS[smaller].0);
+        if limit <= smaller {
+            return;
+        }
+        let changes: Vec<_> = database.changes().latest(size.min(limit)).collect();
+        let Some(since) = changes.last().map(|oldest| oldest.newest_before) else { return };
+        // An agent that the window serves has the others, such as the end of a commit that did not fit whole.
+        let changes: Vec<_> = changes.into_iter().filter(|change| change.version > since).collect();
+        if changes.iter().map(|change| change.bytes).sum::<usize>() <= smaller {
+            return;
+        }
+        let row = |key| database.rows().get(key).map(|row| row.value.clone());
+        let mut rows: Vec<_> = (changes.iter())
+            .map(|c| Changed { key: c.key.clone(), version: c.version, value: row(&c.key) })
+            .collect();
+        rows.sort_unstable_by(|a, b| a.key.cmp(&b.key));
+        let turn = &mut self.turns[index];
+        (turn.position, turn.since, turn.rows, turn.cursor) = (position, since, rows.into(), None);
+        turn.next_part_at = turn.next_part_at.max(now);
+    }
+}
+
+impl Turn {
+    /// The next rows that fit a datagram, and at least one.
+    fn cut(&mut self, capacity: usize) -> Window {
+        let start = self.cursor.take().unwrap_or_else(Edge::start);
+        let (mut rows, mut bytes) = (Vec::new(), PART_OVERHEAD_BYTES + start.bytes().len());
+        while let Some(row) = self.rows.front() {
+            bytes += bdisk_wire::encoded_len(row);
+            let end_bytes = self.rows.get(1).map_or(0, |next| next.key.len());
+            if bytes + end_bytes > capacity && !rows.is_empty() {
+                break;
+            }
+            rows.extend(self.rows.pop_front());
+        }
+        self.cursor = self.rows.front().map(|next| Edge::Before(next.key.clone()));
+        let range = start..self.cursor.clone().unwrap_or(Edge::End);
+        Window { position: self.position, since: self.since, range, rows }
+    }
+}
+
+/// The largest window with this period that is any quicker than the cycle. Its part of the rate must air it in half one.
+fn useful_bytes(schedule: &Schedule, database_bytes: u64, period: Duration) -> usize {
+    let pages = Duration::from_secs_f64(8.0 * database_bytes as f64 / schedule.rate_bps as f64);
+    let cycle = pages.max(schedule.min_cycle);
+    let bytes = cycle.as_secs_f64() / 2.0 * window_rate_bps(schedule) / 8.0;
+    if cycle > period { (bytes as usize).min(database_bytes as usize / 2) } else { 0 }
+}
+
+fn window_rate_bps(schedule: &Schedule) -> f64 {
+    schedule.rate_bps as f64 * f64::from(schedule.catch_up_percent) / 100.0 / WINDOWS.len() as f64
+}
+
+/// How long one window's part of the rate takes for this many shards and their repair.
+fn air_time(schedule: &Schedule, shards: usize) -> Duration {
+    let repair = 1.0 + f64::from(schedule.redundancy_percent) / 100.0;
+    let bits = (8 * shards * schedule.datagram_bytes) as f64 * repair;
+    Duration::from_secs_f64(bits / window_rate_bps(schedule))
+}
