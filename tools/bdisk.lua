@@ -10,7 +10,7 @@ local VERSION = 1
 local HEADER_BYTES, SIGNATURE_BYTES, HASH_BYTES, MAX_SHARDS = 60, 64, 20, 32
 local LANE_AT, INDEX_AT = 56, 59
 local LANES = { [0] = "Reports", "Repeats", "Pages" }
-local KINDS = { [0] = "Piece", "Report", "Page", "Value", "Notice", "Intervals" }
+local KINDS = { [0] = "Piece", "Report", "Page", "Value", "Notice", "Intervals", "Window" }
 local CONTENTS = { [0] = "Absent", "Value", "Elsewhere" }
 
 local fields = {}
@@ -64,6 +64,8 @@ for _, field in ipairs({
   { "uint64", "notice.cycle_us", "Last cycle (microseconds)" },
   { "uint64", "intervals.heartbeat_us", "Heartbeat (microseconds)" },
   { "uint64", "intervals.min_cycle_us", "Shortest cycle (microseconds)" },
+  { "uint64", "window.report", "As of report" },
+  { "uint64", "window.since", "Has the writes dated after" },
   { "string", "disk.name", "Disk" },
   { "uint64", "disk.speed", "Speed" },
   { "uint64", "disk.keys", "Keys" },
@@ -241,6 +243,11 @@ end
 function items.Intervals(input, tree)
   input:numbers(tree, "intervals.heartbeat_us", "intervals.min_cycle_us")
   return "Intervals"
+end
+
+function items.Window(input, tree)
+  input:numbers(tree, "window.report", "window.since")
+  return "Window"
 end
 
 local function shard(input, tree, info)

@@ -66,6 +66,7 @@ impl Core {
         }
         self.handle_run(now, header.into(), protocol, header.sent_at);
         self.roaming.heard_at = now;
+        self.page_pull.silent_since.take_if(|_| header.lane == Lane::Pages);
         self.context.clock.observe(now, header.sent_at);
         self.compare_clocks(now);
         self.context.broadcast_error = None;
@@ -93,7 +94,7 @@ impl Core {
 
     fn check_header(&mut self, now: Time, header: &Header) -> Result<Protocol, Dropped> {
         let is_live = self.is_live(now, header);
-        let (reason, broadcast_error) = if self.epoch() > Some(header.epoch) {
+        let (reason, broadcast_error) = if self.history.is_past(header.epoch) {
             (Dropped::Old, "the server is in an earlier epoch than one that was heard before")
         } else if !is_live {
             (
@@ -224,6 +225,7 @@ impl Core {
         is_new_start |= self.end_recovery(now);
         self.end_catching_up(now);
         self.raise_floors_to_mark();
+        self.pull_missing_pages(now);
         if let Some(stamp) = self.context.feed.stamp() {
             debug_assert!(stamp.position >= before.position, "the replica went back");
             debug_assert!(is_new_start || stamp.seal >= before.seal, "the seal went back");
@@ -251,8 +253,11 @@ impl Core {
     }
 
     pub(crate) fn delay_asking_for_repeats(&mut self, now: Time) {
-        self.ask_for_repeats_at =
-            Some(now + Duration::from_micros(self.jitter.u64(REPEAT_REQUEST_DELAY_US)));
+        self.ask_for_repeats_at = Some(now + self.request_delay());
+    }
+
+    pub(crate) fn request_delay(&mut self) -> Duration {
+        Duration::from_micros(self.jitter.u64(REPEAT_REQUEST_DELAY_US))
     }
 
     fn apply(&mut self, mut position: Position, commits: &[ReportedCommit]) {

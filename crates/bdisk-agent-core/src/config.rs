@@ -42,6 +42,11 @@ impl Default for Config {
 }
 
 impl Config {
+    /// Whether the agent may ask the server for pages.
+    pub(crate) fn pulls(&self) -> bool {
+        self.has_uplink && self.pull_after.is_some()
+    }
+
     /// How far the signed time may be from the host's and still agree with it. A delay that all datagrams have in
     /// common goes unnoticed up to this.
     pub(crate) fn clock_tolerance(&self) -> Duration {

@@ -33,7 +33,7 @@ impl Core {
             || matches!(self.welcome_asked, Some((_, true)))
             || self.context.config.has_uplink
                 && self.context.catching_up.is_some()
-                && self.ask_for_repeats_at.is_some_and(|at| at <= now)
+                && self.ask_for_repeats_at.or(self.ask_for_changes_at).is_some_and(|at| at <= now)
     }
 
     /// Whether the connection is still of use. If not, hang up without a word.
@@ -43,8 +43,8 @@ impl Core {
 
     /// When there will next be something to send.
     pub fn uplink_deadline(&self) -> Option<Time> {
-        let ask_for_repeats_at = self.ask_for_repeats_at.filter(|_| self.is_connected());
-        self.context.uplink.next_due().into_iter().chain(ask_for_repeats_at).min()
+        let asks = [self.ask_for_repeats_at, self.ask_for_changes_at].into_iter().flatten();
+        asks.filter(|_| self.is_connected()).chain(self.context.uplink.next_due()).min()
     }
 
     /// The server has answered the hello that was sent at `asked_at` or later.
@@ -113,6 +113,9 @@ impl Core {
                 self.stats.repairs_asked += 1;
                 return Some(request);
             }
+        }
+        if let Some(request) = self.poll_changes_request(now) {
+            return Some(request);
         }
         let request = self.context.uplink.poll_request(now, &self.context.clock)?;
         self.stats.pulls += u64::from(matches!(request.body, Request::Pull(_)));

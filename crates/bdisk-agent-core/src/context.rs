@@ -107,7 +107,9 @@ impl Context {
 
     /// When something that has this age now passes the bound, unless it has already.
     pub(crate) fn too_old_at(&self, now: Time, age: Duration) -> Option<Time> {
-        Some(now + self.config.max_age?.checked_sub(age)? + Duration::from_millis(1))
+        let left = self.config.max_age?.checked_sub(age)?;
+        // Ages allow for drift, and so grow a little faster than time. Whoever wakes early asks again.
+        Some(now + (left - left / 1000) + Duration::from_micros(1))
     }
 
     pub(crate) fn check_age(&self, age: Duration) -> Result<()> {
@@ -180,9 +182,7 @@ impl Context {
             None => {}
         }
         fetch.pull = None;
-        self.config.has_uplink
-            && self.config.pull_after.is_some()
-            && self.feed.position() >= fetch.pulled
+        self.config.pulls() && self.feed.position() >= fetch.pulled
     }
 
     pub(crate) fn release(&mut self, now: Time, fetch: &mut Option<Fetch>) {

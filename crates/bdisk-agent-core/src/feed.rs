@@ -147,6 +147,11 @@ impl Feed {
         self.stamp = Some(Stamp { time: stamp.time.min(sealed_at(&self.newest)), ..stamp });
     }
 
+    /// Starts at a stamp that may be served, before anything is heard.
+    pub(crate) fn continue_from(&mut self, stamp: Stamp) {
+        (self.stamp, self.newest, self.joined_at) = (Some(stamp), stamp, Some(stamp.position));
+    }
+
     /// Takes the present gap to be for good.
     pub(crate) fn give_up(&mut self) {
         self.newest.kept_after = self.newest.position;

@@ -26,6 +26,8 @@ pub(crate) struct History {
     pub(crate) lineage: Option<Lineage>,
     /// Until the run is known to continue the history.
     unconfirmed: Option<Arrival>,
+    /// It comes from a replica file, and no server has been heard yet.
+    is_saved: bool,
 }
 
 /// How an agent stood when it came to a run.
@@ -38,6 +40,16 @@ struct Arrival {
 }
 
 impl History {
+    pub(crate) fn continue_saved(&mut self, epoch: u64, lineage: Lineage) {
+        *self =
+            Self { epoch: Some(epoch), lineage: Some(lineage), unconfirmed: None, is_saved: true };
+    }
+
+    /// Whether a later epoch has been heard. That of a file does not count, or it could shut the server out for good.
+    pub(crate) fn is_past(&self, epoch: u64) -> bool {
+        self.epoch > Some(epoch) && !self.is_saved
+    }
+
     pub(crate) fn is_confirmed(&self) -> bool {
         self.unconfirmed.is_none()
     }
@@ -65,6 +77,7 @@ impl Core {
         self.context.uplink.disconnected(None);
         let is_same_protocol = std::mem::replace(&mut self.context.protocol, protocol) == protocol;
         self.restart_validators();
+        self.history.is_saved = false;
         match self.history.epoch.replace(run.epoch) {
             Some(epoch) if epoch != run.epoch => {
                 self.leave_history(now, "the database was restored")
@@ -176,6 +189,7 @@ impl Core {
         let last = std::mem::take(&mut self.context.feed).stamp().copied();
         (self.context.started, self.context.catching_up) = (now, None);
         self.context.moved_with = Position(0);
+        self.end_page_pull();
         self.restart(last);
         self.wakes.wake_all();
     }

@@ -17,6 +17,7 @@ mod locking;
 mod log;
 mod missing;
 mod operations;
+mod page_pull;
 mod recovery;
 mod replica;
 mod roaming;
@@ -47,10 +48,11 @@ pub use self::error::{Error, ErrorKind, Result};
 use self::history::History;
 pub use self::interest::{Interest, Unopened};
 pub use self::log::LogEvent;
+use self::page_pull::PagePull;
 use self::replica::Replica;
 use self::roaming::Roaming;
 use self::runs::Runs;
-pub use self::saved::Saved;
+pub use self::saved::{Saved, SavedChanges};
 pub use self::stats::Stats;
 pub use self::txn::Mode;
 use self::txn::Txn;
@@ -99,6 +101,9 @@ pub struct Core {
     next_id: u64,
     /// When to ask for the reports of the present gap.
     ask_for_repeats_at: Option<Time>,
+    /// When to ask for the difference from the frozen copy.
+    ask_for_changes_at: Option<Time>,
+    page_pull: PagePull,
     /// When a greeting was last asked for, and whether that is still to be done.
     welcome_asked: Option<(Time, bool)>,
     notice: Option<Notice>,
@@ -146,6 +151,8 @@ impl Core {
             watchers: BTreeMap::new(),
             next_id: 0,
             ask_for_repeats_at: None,
+            ask_for_changes_at: None,
+            page_pull: PagePull::default(),
             welcome_asked: None,
             notice: None,
             intervals: None,

@@ -119,7 +119,7 @@ impl Core {
     fn does_better(&self, now: Time, cell: usize, shard: &Shard) -> bool {
         let header = &shard.header;
         let runs = &self.roaming.cells[cell].runs;
-        let is_replayed = self.epoch() > Some(header.epoch)
+        let is_replayed = self.history.is_past(header.epoch)
             || !(runs.is_newest(header.into()) || runs.is_after_all(header.sent_at))
             || self.lags_too_far(now, header);
         if header.lane != Lane::Reports || is_replayed {

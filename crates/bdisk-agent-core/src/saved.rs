@@ -1,18 +1,20 @@
 //! The mirrors as they stood at one report, from which a later process catches up.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use bdisk_wire::air::{Page, Stamp};
-use bdisk_wire::{Lineage, Time, Timestamp};
+use bdisk_txn::Protocol;
+use bdisk_wire::air::{Content, Page, Row, Stamp};
+use bdisk_wire::{Blob, Edge, Lineage, Time, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use crate::Core;
 use crate::context::CatchingUp;
 
-/// How long the next of the reports since then may take to come round, before the mirrors load anew instead.
+/// How long the next of the reports since then may take to come round, before they are given up.
 const CATCH_UP_TIME: Duration = Duration::from_secs(2);
 
-/// What a replica file holds.
+/// The mirrors, whole.
 #[derive(Serialize, Deserialize)]
 pub struct Saved {
     epoch: u64,
@@ -24,40 +26,119 @@ pub struct Saved {
     pages: Vec<Page>,
     #[serde(deserialize_with = "bdisk_wire::appended")]
     lineage: Lineage,
+    /// What this host's wall clock showed at the stamp's time.
+    #[serde(deserialize_with = "bdisk_wire::appended")]
+    current_at: Option<Time>,
+}
+
+/// What has happened to the mirrors since they were last saved.
+#[derive(Serialize, Deserialize)]
+pub struct SavedChanges {
+    /// The latest version of each key that was written.
+    writes: Vec<(Blob, Timestamp, Content)>,
+    /// All but the pages.
+    state: Saved,
 }
 
 impl Saved {
     /// What [`Core::progress`] was when this was saved.
-    pub fn progress(&self) -> (u64, u64) {
-        (self.epoch, self.stamp.position.0)
+    pub fn progress(&self) -> (u64, u64, u64) {
+        (self.epoch, self.stamp.position.0, self.stamp.seal.0)
+    }
+
+    /// The mirrors after each of these, in order.
+    #[must_use]
+    pub fn updated(mut self, changes: impl IntoIterator<Item = SavedChanges>) -> Self {
+        let (mut pages, mut latest) = (std::mem::take(&mut self.pages), BTreeMap::new());
+        for SavedChanges { writes, state } in changes {
+            latest.extend(
+                writes.into_iter().map(|(key, version, content)| (key, (version, content))),
+            );
+            self = state;
+        }
+        for page in &mut pages {
+            page.rows.retain(|row| !latest.contains_key(&row.key));
+            for (key, (version, content)) in &latest {
+                let (version, edge) = (*version, Edge::Before(key.clone()));
+                match content {
+                    _ if !page.range.as_ref().is_some_and(|range| range.contains(&edge)) => {}
+                    Content::Absent => page.deleted = page.deleted.max(version),
+                    _ => page.rows.push(Row {
+                        key: key.clone(),
+                        version,
+                        value: content.value().cloned(),
+                    }),
+                }
+            }
+            page.rows.sort_by(|a, b| a.key.cmp(&b.key));
+            page.stamp = self.stamp;
+        }
+        Self { pages, ..self }
     }
 }
 
 impl Core {
-    /// The epoch and the report that the mirrors are at, once they are loaded.
-    pub fn progress(&self) -> Option<(u64, u64)> {
+    /// The epoch, the report and the seal that the mirrors are at, once they are loaded.
+    pub fn progress(&self) -> Option<(u64, u64, u64)> {
         let stamp = self.context.feed.stamp().filter(|_| self.context.replica.is_loaded())?;
-        Some((self.epoch()?, stamp.position.0))
+        Some((self.epoch()?, stamp.position.0, stamp.seal.0))
     }
 
-    /// The mirrors, once they are loaded.
-    pub fn save(&self) -> Option<Saved> {
-        let ((epoch, _), stamp) = (self.progress()?, *self.context.feed.stamp()?);
-        let pages = self.context.replica.pages(stamp);
+    /// The mirrors, once they are loaded. From then on the core notes which keys change.
+    pub fn poll_saved(&mut self, now: Time) -> Option<Saved> {
+        let state = self.saved_state(now)?;
+        Some(Saved { pages: self.context.replica.save(state.stamp), ..state })
+    }
+
+    /// What has changed since the last call of this or [`poll_saved`](Self::poll_saved). `None` if the mirrors must be
+    /// saved whole instead.
+    pub fn poll_saved_changes(&mut self, now: Time) -> Option<SavedChanges> {
+        let state = self.saved_state(now)?;
+        Some(SavedChanges { writes: self.context.replica.take_unsaved()?, state })
+    }
+
+    fn saved_state(&self, now: Time) -> Option<Saved> {
+        let (epoch, ..) = self.progress()?;
         Some(Saved {
             epoch,
             protocol: self.context.protocol as u8,
-            stamp,
+            stamp: *self.context.feed.stamp()?,
             newest: self.context.newest,
-            pages,
+            pages: Vec::new(),
             lineage: self.lineage()?.clone(),
+            current_at: Some(self.wall(now) - self.age(now)?),
         })
     }
 
-    /// Offers mirrors to start from. Nothing is read from them until the server has been heard, since only its
-    /// clock tells their age, and until they have caught up with it.
-    pub fn handle_saved(&mut self, saved: Saved) {
-        self.saved = Some(saved);
+    /// Offers mirrors to start from, before anything is heard.
+    ///
+    /// Only the server's clock tells their age for certain. So under a bound on the age, nothing is read from them
+    /// until they have caught up with the server. With no bound they are read at once.
+    pub fn handle_saved(&mut self, now: Time, saved: Saved) {
+        match Protocol::from_number(saved.protocol) {
+            Some(protocol) if self.context.config.max_age.is_none() => {
+                self.start_from(now, protocol, saved)
+            }
+            _ => self.saved = Some(saved),
+        }
+    }
+
+    /// Goes on like the agent that saved the mirrors, had it been deaf ever since.
+    fn start_from(&mut self, now: Time, protocol: Protocol, saved: Saved) {
+        // The first version of the file has only the server's time.
+        let age = self.wall(now).since(saved.current_at.unwrap_or(saved.stamp.time));
+        self.load(&saved);
+        let (context, position) = (&mut self.context, saved.stamp.position);
+        context.feed.continue_from(Stamp { time: now - age, ..saved.stamp });
+        context.uplink.note_server_position(position);
+        context.protocol = protocol;
+        self.history.continue_saved(saved.epoch, saved.lineage);
+    }
+
+    fn load(&mut self, saved: &Saved) {
+        self.context.replica.restart(saved.stamp.position);
+        saved.pages.iter().for_each(|page| self.context.replica.page(page));
+        self.context.newest = saved.newest;
     }
 
     /// Starts the feed from what was offered, if what has just been heard is later in the same history.
@@ -74,11 +155,9 @@ impl Core {
         };
         let Some(saved) = self.saved.take().filter(fits) else { return };
         context.feed.start_at(saved.stamp);
-        context.replica.restart(saved.stamp.position);
-        saved.pages.iter().for_each(|page| context.replica.page(page));
-        context.newest = saved.newest;
         context.catching_up =
             Some(CatchingUp { goal: heard.position, reached: saved.stamp.position, since: now });
+        self.load(&saved);
     }
 
     /// Ends the catching up once the feed has reached the first stamp that was heard, by reports or by a reload.

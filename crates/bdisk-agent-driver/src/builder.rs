@@ -13,7 +13,7 @@ use crate::error::invalid;
 use crate::receiver::{Loss, SharedReceiver};
 use crate::replica_file;
 use crate::running::Running;
-use crate::shared::{Shared, now};
+use crate::shared::{Shared, now, read_clocks};
 use crate::task::Task;
 use crate::ticket::Ticket;
 use crate::uplink::drive_uplink;
@@ -64,17 +64,18 @@ impl Builder {
 
     /// Keeps a whole copy of the keys that start with `prefix`; `""` is everything. Call it once for each prefix.
     ///
-    /// A mirror loads from the broadcast alone, within a cycle, and reading it never touches the uplink.
+    /// A mirror loads from the broadcast within a cycle, and reading it never touches the uplink. Its pages are
+    /// pulled only if none arrives for 3 s while reports do.
     pub fn mirror(mut self, prefix: impl AsRef<[u8]>) -> Self {
         self.config.mirrors.push(prefix.as_ref().into());
         self
     }
 
-    /// Keeps the mirrors in a file, which is replaced about twice a second while they change.
+    /// Keeps the mirrors in a file, to which their changes are added about twice a second.
     ///
-    /// After a restart they catch up from there without a cycle, if nothing was committed meanwhile or the server
-    /// still has those reports; an agent with an uplink asks for them. Else they load anew. Nothing is read from them
-    /// before the server is heard.
+    /// After a restart they catch up from there, as after any gap. With no [`max_age`](Self::max_age) they are read
+    /// at once, even while the server is away, and their age is by this host's clock. Otherwise nothing is read from
+    /// them before they have caught up.
     pub fn replica_file(mut self, path: impl Into<PathBuf>) -> Self {
         self.replica_file = Some(path.into());
         self
@@ -87,7 +88,7 @@ impl Builder {
     }
 
     /// How long a read outside the mirrors waits for the carousel before it asks the server. The default is not at
-    /// all; with `None` it never asks.
+    /// all; with `None` it never asks, not even for a mirror's pages that do not arrive.
     pub fn pull_after(mut self, wait: impl Into<Option<Duration>>) -> Self {
         self.config.pull_after = wait.into();
         self
@@ -149,7 +150,8 @@ impl Builder {
         let saved = saved.transpose()?.flatten();
         let stored = saved.as_ref().map(Saved::progress);
         let mut core = Core::new(now(), self.config, bdisk_net::random());
-        saved.into_iter().for_each(|saved| core.handle_saved(saved));
+        let now = read_clocks(&mut core);
+        saved.into_iter().for_each(|saved| core.handle_saved(now, saved));
         let shared = Arc::new(Shared::new(core, receiver.waker()));
         receiver.add(&shared, loss);
         let uplink_driver = access

@@ -23,7 +23,7 @@ pub use error::Error;
 pub use groups::{Group, Groups};
 pub use interface::Interface;
 pub use receiver::{Datagrams, Receiver, ReceiverOptions, ReceiverStats};
-pub use secret::{Secret, random, write_secret};
+pub use secret::{Secret, random, replace_secret, write_secret};
 pub use sender::Sender;
 pub use ticket::{BroadcastKey, Cell, MAX_CELLS, Ticket, UplinkAccess};
 

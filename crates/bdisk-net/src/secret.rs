@@ -53,6 +53,11 @@ pub(crate) mod hex32 {
 ///
 /// On Windows the file inherits the access rules of its directory instead.
 pub fn write_secret(path: &Path, contents: &[u8]) -> io::Result<()> {
+    replace_secret(path, contents).map(drop)
+}
+
+/// As [`write_secret`], and returns the file, open for writing at its end.
+pub fn replace_secret(path: &Path, contents: &[u8]) -> io::Result<fs::File> {
     let directory =
         path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."));
     let temporary = directory.join(format!(".{}.tmp", hex::encode(random::<8>())));
@@ -61,7 +66,6 @@ pub fn write_secret(path: &Path, contents: &[u8]) -> io::Result<()> {
     std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
     let mut file = options.write(true).create_new(true).open(&temporary)?;
     let written = file.write_all(contents).and_then(|()| file.sync_all());
-    drop(file);
     if let Err(error) = written.and_then(|()| fs::rename(&temporary, path)) {
         // The first error is the one worth reporting.
         let _ = fs::remove_file(&temporary);
@@ -69,7 +73,7 @@ pub fn write_secret(path: &Path, contents: &[u8]) -> io::Result<()> {
     }
     #[cfg(unix)]
     fs::File::open(directory)?.sync_all()?;
-    Ok(())
+    Ok(file)
 }
 
 #[cfg(test)]

@@ -1,7 +1,8 @@
-//! The envelope of a file that is replaced whole.
+//! The envelope of a file that is replaced whole, and the records of one that is appended to.
 //!
 //! ```text
 //! magic │ version 4 │ the encoded value │ its digest 20
+//! length 8 │ the encoded value │ its digest 20
 //! ```
 
 use serde::Serialize;
@@ -46,4 +47,20 @@ impl Format {
             rest.split_last_chunk().filter(|(body, sum): &(_, &Digest)| digest(body) == **sum);
         intact.and_then(|(body, _)| crate::decode(body).ok()).ok_or(Unreadable::Damaged)
     }
+}
+
+/// The bytes of a record that holds `value`.
+pub fn record(value: &impl Serialize) -> Vec<u8> {
+    let body = crate::encode(value);
+    [&(body.len() as u64).to_be_bytes()[..], &body, &digest(&body)].concat()
+}
+
+/// Takes a record off the front of `bytes`. `None` at their end, and where one is cut short or damaged.
+pub fn next_record<T: DeserializeOwned>(bytes: &mut &[u8]) -> Option<T> {
+    let (len, rest) = bytes.split_first_chunk()?;
+    let (body, rest) = rest.split_at_checked(u64::from_be_bytes(*len).try_into().ok()?)?;
+    let (sum, rest): (&Digest, _) = rest.split_first_chunk()?;
+    let value = (digest(&body) == *sum).then(|| crate::decode(body).ok())??;
+    *bytes = rest;
+    Some(value)
 }

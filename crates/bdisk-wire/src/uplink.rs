@@ -95,6 +95,11 @@ pub enum Request {
     Release(CommitId),
     /// Something about offline work.
     Offline(OfflineRequest),
+    /// Air a catch-up window that reaches back to this timestamp.
+    Changes {
+        /// The seal of the agent's copy.
+        since: Timestamp,
+    },
 }
 
 impl Request {
@@ -105,7 +110,11 @@ impl Request {
             Self::Commit(_) | Self::Lock(_) | Self::Release(_) | Self::Offline(_) | Self::Sync => {
                 true
             }
-            Self::Pull(_) | Self::Repair { .. } | Self::Status | Self::Admin(_) => false,
+            Self::Pull(_)
+            | Self::Repair { .. }
+            | Self::Changes { .. }
+            | Self::Status
+            | Self::Admin(_) => false,
         }
     }
 }

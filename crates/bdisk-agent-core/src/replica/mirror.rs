@@ -134,6 +134,15 @@ impl Mirror {
         }
     }
 
+    pub(super) fn missing_range(&self) -> Option<KeyRange> {
+        match &self.loading {
+            Some(loading) => loading.covered.gaps(&self.range).next(),
+            None => {
+                Some(Edge::Before(self.versions.missing().next()?.clone())..self.range.end.clone())
+            }
+        }
+    }
+
     pub(super) fn to_page(&self) -> Page {
         let (rows, deleted) = self.versions.to_rows();
         Page { range: Some(self.range.clone()), deleted, rows, ..Page::default() }

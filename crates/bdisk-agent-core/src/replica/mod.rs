@@ -10,16 +10,17 @@ mod key_map;
 mod lix;
 mod mirror;
 mod recovery;
+mod saving;
 mod successor;
 mod versions;
 mod view;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use bdisk_wire::air::{Page, ReportedCommit, Row, Stamp, Value};
+use bdisk_wire::air::{Page, ReportedCommit, Row, Value};
 use bdisk_wire::uplink::Dependencies;
-use bdisk_wire::{Blob, Position, Span, Time, Timestamp};
+use bdisk_wire::{Blob, KeyRange, Position, Span, Time, Timestamp};
 
 use self::cache::Cache;
 use self::mirror::Mirror;
@@ -46,6 +47,8 @@ pub(crate) struct Replica {
     changes: u64,
     /// While there is one, it takes what the feed gives, and all else stays as of the last report before the gap.
     successor: Option<Successor>,
+    /// The mirrored keys that were written since the mirrors were saved. `None` if they never were, as they are loaded now.
+    unsaved: Option<BTreeSet<Blob>>,
 }
 
 impl Replica {
@@ -58,6 +61,7 @@ impl Replica {
             cache: Cache::new(cache_bytes),
             changes: 0,
             successor: None,
+            unsaved: None,
         }
     }
 
@@ -143,7 +147,7 @@ impl Replica {
     /// Forgets all data, and follows the reports after `position`.
     pub(crate) fn restart(&mut self, position: Position) {
         self.changes += 1;
-        self.successor = None;
+        (self.successor, self.unsaved) = (None, None);
         self.all_mirrors_mut().for_each(|mirror| mirror.restart(position));
         self.cache.restart(position);
     }
@@ -155,6 +159,7 @@ impl Replica {
             self.all_mirrors_mut()
                 .for_each(|mirror| mirror.write(write, commit.timestamp, oldest_snapshot));
             self.cache.write(write, commit.timestamp);
+            self.note_unsaved(&write.key);
         }
     }
 
@@ -218,9 +223,10 @@ impl Replica {
             || !self.all_mirrors().all(Mirror::is_loaded)
     }
 
-    /// Each mirror as one page.
-    pub(crate) fn pages(&self, stamp: Stamp) -> Vec<Page> {
-        self.mirrors.iter().map(|mirror| Page { stamp, ..mirror.to_page() }).collect()
+    /// The first range of which the mirrors, or those that will replace them, lack keys or values.
+    pub(crate) fn missing_range(&self) -> Option<KeyRange> {
+        let mirrors = self.successor.as_ref().map_or(&self.mirrors, |successor| &successor.mirrors);
+        mirrors.iter().find_map(Mirror::missing_range)
     }
 
     /// Whether pages have covered every mirror.

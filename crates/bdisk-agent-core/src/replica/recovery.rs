@@ -76,5 +76,6 @@ impl Replica {
         self.changes += 1;
         self.all_mirrors_mut().for_each(|mirror| mirror.catch_up(difference, position));
         self.cache.catch_up(difference, position);
+        difference.writes().for_each(|(key, ..)| self.note_unsaved(key));
     }
 }

@@ -289,6 +289,17 @@ impl Versions {
         (rows, deleted)
     }
 
+    /// The latest version of `key`, or when it was deleted at the latest.
+    pub(super) fn latest(&self, key: &[u8]) -> (Timestamp, Content) {
+        let absent = (self.absent_since, Content::Absent);
+        self.latest.get(key).map_or(absent, |latest| (latest.timestamp, latest.content.clone()))
+    }
+
+    /// The keys whose latest value has not arrived, in order.
+    pub(super) fn missing(&self) -> impl Iterator<Item = &Blob> {
+        self.missing.iter()
+    }
+
     pub(super) fn lacks_values(&self) -> bool {
         !self.missing.is_empty()
     }

@@ -32,13 +32,14 @@ impl Jammer {
 
     /// Makes the agent miss a commit for good. The schedule must have no repeats.
     pub(crate) async fn hide(&self, cell: &Cell, agent: &Agent, pairs: &[(&str, &str)]) {
-        let reloads = agent.stats().reloads;
         self.jam(&Lane::ALL);
         cell.put(pairs).await;
         let witness = cell.mirror().await;
         witness.scan("").await.unwrap();
         self.jam(&[Lane::Repeats, Lane::Pages]);
-        until(async || agent.stats().reloads > reloads).await;
+        // The server keeps a report for a second.
+        let dropped_at = witness.stats().server_time_us + 1_200_000;
+        until(async || agent.stats().server_time_us > dropped_at).await;
     }
 }
 
@@ -71,7 +72,7 @@ async fn a_newcomer_serves_nothing_from_pages_alone() {
 }
 
 #[tokio::test]
-async fn after_a_lost_report_nothing_is_served_until_pages_vouch_for_it() {
+async fn after_a_lost_report_nothing_passes_for_current_until_pages_vouch_for_it() {
     for mirrored in [true, false] {
         let cell = Cell::start("repeats = []").await;
         cell.put(&[("changed", "old"), ("same", "1")]).await;
@@ -83,8 +84,15 @@ async fn after_a_lost_report_nothing_is_served_until_pages_vouch_for_it() {
         }
 
         jammer.hide(&cell, &agent, &[("changed", "new")]).await;
-        for key in ["changed", "same"] {
-            assert_eq!(agent.get(key).await.unwrap_err().kind(), ErrorKind::Timeout);
+        until(async || mirrored || agent.stats().reloads > 0).await;
+        for (key, old) in [("changed", "old"), ("same", "1")] {
+            let read = agent.get(key).await;
+            if mirrored {
+                let entry = read.unwrap().unwrap();
+                assert!(entry.value() == old.as_bytes() && entry.age() > Duration::from_secs(1));
+            } else {
+                assert_eq!(read.unwrap_err().kind(), ErrorKind::Timeout);
+            }
         }
         jammer.jam(&[]);
         until(async || {

@@ -2,8 +2,9 @@
 
 use std::fs;
 use std::path::Path;
+use std::time::{Duration, Instant};
 
-use bdisk_agent::{Agent, ErrorKind};
+use bdisk_agent::{Agent, ErrorKind, Ticket};
 
 use crate::harness::{Cell, pairs, patient, until};
 
@@ -100,4 +101,66 @@ async fn a_file_that_is_no_replica_is_left_alone() {
     fs::write(&file, "mine").unwrap();
     let error = cell.builder().replica_file(&file).connect().await.unwrap_err();
     assert_eq!((error.kind(), fs::read(&file).unwrap()), (ErrorKind::Invalid, b"mine".into()));
+}
+
+/// What an agent with no bound on the age reads from the file, and how old it says that is.
+async fn last_known(ticket: &Ticket, file: &Path) -> (Vec<String>, Duration) {
+    let builder = patient(ticket.clone()).max_age(None).mirror("k/").replica_file(file);
+    let entries = builder.connect().await.unwrap().scan("k/").await.unwrap();
+    (pairs(&entries), entries[0].age())
+}
+
+#[tokio::test]
+async fn with_no_bound_on_the_age_it_serves_the_file_while_the_server_is_away() {
+    let (mut cell, dir) = (Cell::start("").await, tempfile::tempdir().unwrap());
+    let (file, ticket) = (dir.path().join("replica"), cell.listen_ticket());
+    let began = Instant::now();
+    fill(&cell, &file).await;
+    let saved = Instant::now();
+    cell.put(&[("k/b", "2")]).await;
+    cell.stop().await;
+
+    let at_least = saved.elapsed();
+    let (held, age) = last_known(&ticket, &file).await;
+    assert_eq!(held, ["k/a=1", "k/b=1"]);
+    assert!(at_least <= age && age <= began.elapsed() + Duration::from_secs(1), "{age:?}");
+
+    let agent =
+        patient(ticket).max_age(None).mirror("k/").replica_file(file).connect().await.unwrap();
+    cell.resume().await;
+    until(async || pairs(&agent.scan("k/").await.unwrap()) == ["k/a=1", "k/b=2"]).await;
+}
+
+#[tokio::test]
+async fn changes_are_appended_and_a_file_that_is_cut_anywhere_holds_a_whole_state() {
+    let (mut cell, dir) = (Cell::start("seal_lag = 0").await, tempfile::tempdir().unwrap());
+    let (file, ticket) = (dir.path().join("replica"), cell.listen_ticket());
+    let has = |text: &[u8]| {
+        fs::read(&file).is_ok_and(|bytes| bytes.windows(text.len()).any(|w| w == text))
+    };
+    cell.put(&[("k/a", "old"), ("k/b", "old")]).await;
+    let agent = cell.builder().mirror("k/").replica_file(&file).connect().await.unwrap();
+    until(async || has(b"k/b")).await;
+    let whole = fs::read(&file).unwrap();
+    let mut txn = agent.begin();
+    txn.delete("k/a");
+    txn.put("k/c", "new");
+    txn.commit().await.unwrap();
+    until(async || has(b"k/c")).await;
+    cell.put(&[("k/d", "last")]).await;
+    until(async || has(b"k/d")).await;
+    drop(agent);
+    cell.stop().await;
+
+    let bytes = fs::read(&file).unwrap();
+    assert!(bytes.starts_with(&whole));
+    let mut states = Vec::new();
+    for len in (whole.len()..bytes.len()).step_by(7).chain([bytes.len()]) {
+        let cut = dir.path().join(len.to_string());
+        fs::write(&cut, &bytes[..len]).unwrap();
+        states.push(last_known(&ticket, &cut).await.0.join(" "));
+    }
+    states.dedup();
+    let expected = ["k/a=old k/b=old", "k/b=old k/c=new", "k/b=old k/c=new k/d=last"];
+    assert!(states == expected || states == expected[..2], "{states:?}");
 }

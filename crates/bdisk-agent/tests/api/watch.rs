@@ -5,7 +5,7 @@ use std::time::Duration;
 use bdisk_agent::{Event, Watch};
 
 use crate::gaps::Jammer;
-use crate::harness::{Cell, PATIENCE, catch_up};
+use crate::harness::{Cell, PATIENCE, catch_up, until};
 
 async fn next(watch: &mut Watch) -> String {
     match tokio::time::timeout(PATIENCE, watch.next()).await.unwrap() {
@@ -71,7 +71,10 @@ async fn what_was_missed_comes_as_one_difference() {
 
     jammer.hide(&cell, &agent, &[("a", "2"), ("d", "2")]).await;
     cell.mirror().await.delete("b").await.unwrap();
-    catch_up(&cell, &agent).await;
+    let witness = cell.mirror().await;
+    witness.scan("").await.unwrap();
+    let deleted_by = witness.stats().server_time_us;
+    until(async || agent.stats().server_time_us > deleted_by).await;
     jammer.jam(&[]);
     assert_eq!(next(&mut watch).await, "a=2 b=- d=2");
 }

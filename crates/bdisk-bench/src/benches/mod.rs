@@ -1,6 +1,7 @@
 //! One module a benchmark.
 
 mod air;
+mod catchup;
 mod commit;
 mod cycle;
 mod fanout;
@@ -48,6 +49,7 @@ impl Bench {
         freshness: "time from a write until 100 readers show it, against Redis",
         air: "pages signed, sent, verified and applied, against a bare socket",
         sync: "time until 20 cold readers hold 200,000 keys, against Redis replicas",
+        catchup: "time and bytes until readers that missed 1,000 changes are current, against Redis replicas",
         read: "read-only transactions of 4 keys, against MGET",
         gateway: "GET through the Redis gateway, against Redis",
         commit: "durable increments by 50 writers, against Redis",

@@ -68,6 +68,13 @@ impl Client {
         self.reply().await
     }
 
+    /// The next bytes, whatever they are.
+    pub(crate) async fn read_bytes(&mut self, len: usize) -> Result<Vec<u8>> {
+        let mut bytes = vec![0; len];
+        self.0.read_exact(&mut bytes).await?;
+        Ok(bytes)
+    }
+
     /// A reply that is not an array, as text.
     pub(super) async fn reply(&mut self) -> Result<String> {
         let mut line = String::new();

@@ -102,6 +102,11 @@ impl ChangeLog {
         self.changes = kept.into();
     }
 
+    /// Whether it has every write that is dated after `since`.
+    pub(super) fn reaches(&self, since: Timestamp) -> bool {
+        self.changes.front().map_or(self.newest, |oldest| oldest.newest_before) <= since
+    }
+
     pub(super) fn expire(&mut self, now: Time) {
         while self.changes.front().is_some_and(|oldest| oldest.expires_at <= now) {
             self.bytes -= self.changes.pop_front().map_or(0, |oldest| oldest.bytes);

@@ -160,6 +160,10 @@ impl<T> Core<T> {
                 self.air.request_repeats(now, after, through);
                 return Some((responder, Reply::Done));
             }
+            (Request::Changes { since }, _) => {
+                self.air.request_changes(now, &self.database, since);
+                return Some((responder, Reply::Done));
+            }
             (Request::Status | Request::Admin(_), _) => {
                 return Some((
                     responder,

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bdisk_wire::Time;
-use bdisk_wire::block::{Header, Shard};
+use bdisk_wire::block::{Header, Lane, Shard};
 
 use super::{AgentId, AtAgent, Due, Event, World, duration_in, happens};
 
@@ -28,7 +28,7 @@ impl<T> World<T> {
         let (now, rng) = (self.queue.now(), &mut self.rng);
         for (index, node) in self.agents.iter_mut().enumerate() {
             let link = &node.link;
-            if !link.reaches(cell) {
+            if !link.reaches(cell) || link.drops_pages && header.lane == Lane::Pages {
                 continue;
             }
             node.lost_last = happens(rng, link.loss) || node.lost_last && happens(rng, link.burst);

@@ -117,6 +117,8 @@ pub struct Link {
     pub lateness: Duration,
     /// Datagrams sent before this time are lost.
     pub deaf_until: Time,
+    /// The page group does not get through.
+    pub drops_pages: bool,
     /// No connection can be made before this time.
     pub unreachable_until: Time,
     /// The one cell that is in range; `None` for all.

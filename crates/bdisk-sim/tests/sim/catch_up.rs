@@ -141,3 +141,39 @@ fn the_windows_cost_nothing_before_a_change_and_no_more_than_their_share_after_m
     let aired = cell.status().window_bytes - before;
     assert!((10_000..=1_250_000 * 8 / 100).contains(&aired), "{aired}");
 }
+
+#[test]
+fn a_crowd_that_asks_for_the_difference_costs_about_as_much_as_one_agent() {
+    let [alone, crowd] = [1, 100].map(|count| {
+        // The cycle is too short for windows that nobody has asked for.
+        let mut cell = Cell::new("rate = '10mbit'\nrepeats = []", 1000);
+        let mut config = Config::default();
+        config.mirrors = vec!["key/00000".into()];
+        let agents: Vec<_> =
+            (0..count).map(|_| cell.world.add_agent(config.clone(), Link::default())).collect();
+        for &agent in &agents {
+            let (core, now) = cell.world.act(agent);
+            core.handle_sync(now).unwrap();
+        }
+        cell.run(ms(1020));
+        let until = cell.world.now() + ms(1500);
+        agents.iter().for_each(|&agent| cell.world.link(agent).deaf_until = until);
+        cell.write([(key(1), Some(vec![1; 500].into())), (key(2), None)]);
+        cell.run(ms(1500));
+        assert_eq!(cell.status().window_bytes, 0);
+        cell.run(ms(3000));
+        assert!(agents.iter().all(|&agent| cell.stats(agent).report == 1));
+        cell.status().window_bytes
+    });
+    assert!(alone > 500 && crowd <= 2 * alone, "{alone} and {crowd}");
+}
+
+#[test]
+fn an_agent_with_an_uplink_pulls_the_pages_that_do_not_arrive() {
+    let mut cell = Cell::new(SCHEDULE, KEYS);
+    let blocked = Link { drops_pages: true, ..Link::default() };
+    let [served, puller] = [Link::default(), blocked].map(|link| cell.add_mirror(true, link));
+    cell.run(CYCLE);
+    assert!(cell.is_current(served) && cell.is_current(puller));
+    assert_eq!((cell.stats(served).pulls, cell.stats(puller).pulls), (0, 3));
+}

@@ -93,7 +93,9 @@ async fn follow(
             match state {
                 State::Listening => tracing::info!("listening for the server"),
                 State::Loading => tracing::info!("hearing the server; loading the mirrors"),
-                State::Fresh => tracing::info!(keys = stats.keys, "fresh and complete"),
+                State::Fresh => {
+                    tracing::info!(keys = stats.keys, age_ms = stats.age_ms, "fresh and complete")
+                }
                 State::Stale => tracing::warn!(
                     "stale: the copy is past max-age, and reads fail until the server is heard again"
                 ),

@@ -1,14 +1,14 @@
 //! Files that an earlier release wrote still open, and files of a later one are refused.
 //!
-//! `tests/golden` holds a data directory and a backup of one small database. Its keys guard nothing. Never write
-//! these files anew: a new format adds its own beside them.
+//! `tests/golden` holds a data directory, a backup and a replica file of one small database. Its keys guard nothing.
+//! Never write these files anew: a new format adds its own beside them.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
 use serde_json::json;
 
-use crate::harness::Cell;
+use crate::harness::{Cell, until};
 
 fn golden(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/golden").join(name)
@@ -69,4 +69,24 @@ fn newer_versions_are_refused() {
     backup["bdisk backup\n".len() + 3] = 99;
     fs::write(cell.path("b"), backup).unwrap();
     cell.run(&["restore", "b", "--data", "new"]).refused(&["version 99", "upgrade"]);
+}
+
+#[test]
+fn a_replica_file_of_version_1_is_read_and_carried_on() {
+    let mut cell = cell_with_data();
+    fs::copy(golden("version-1.replica"), cell.path("replica")).unwrap();
+    let args = ["agent", "--json", "--replica-file", "replica", "--max-age", "none"];
+    let keys_while_away = |cell: &mut Cell| {
+        cell.stop("TERM");
+        cell.spawn(&args).row()["keys"].clone()
+    };
+    cell.serve(&[]);
+    assert_eq!(keys_while_away(&mut cell), 3);
+
+    cell.serve(&[]);
+    let agent = cell.spawn(&args);
+    cell.put(&["added", "1"]);
+    until(|| fs::read(cell.path("replica")).unwrap().windows(5).any(|w| w == b"added"));
+    drop(agent);
+    assert_eq!(keys_while_away(&mut cell), 4);
 }

@@ -238,6 +238,10 @@ impl Broadcaster {
         self.repeats.request(now, after, through);
     }
 
+    pub(super) fn request_changes(&mut self, now: Time, database: &Database, since: Timestamp) {
+        self.windows.request(now, database, since);
+    }
+
     fn stamp(&mut self, now: Time) -> Stamp {
         self.reporter.stamp(now, self.repeats.kept_after())
     }

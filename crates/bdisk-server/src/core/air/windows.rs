@@ -11,7 +11,7 @@ use bdisk_wire::air::{Changed, Message, Window};
 use bdisk_wire::{Edge, Position, Time, Timestamp};
 
 use super::lane::LaneQueue;
-use crate::core::changes::LOG_BYTES;
+use crate::core::changes::{Change, LOG_BYTES};
 use crate::core::database::Database;
 
 /// The size of each window, and the least time between two of its turns.
@@ -25,6 +25,8 @@ const WINDOWS: [(usize, Duration); 4] = [
 const CATCH_UP: Duration = Duration::from_secs(1);
 /// The most that a part takes beside its rows and the two keys of its range.
 const PART_OVERHEAD_BYTES: usize = 40;
+/// An answer to agents' requests also serves those that arrive this long after it began.
+const ANSWER_TIME: Duration = Duration::from_millis(500);
 
 /// One airing of a window, as the database stood when it began.
 #[derive(Default)]
@@ -35,20 +37,32 @@ struct Turn {
     rows: VecDeque<Changed>,
     /// Where the next part begins, unless it is the first.
     cursor: Option<Edge>,
-    next_turn_at: Time,
+    began_at: Option<Time>,
     next_part_at: Time,
 }
 
 #[derive(Default)]
 pub(super) struct Windows {
     turns: [Turn; WINDOWS.len()],
+    /// The window that agents have asked for. While it is on the air, it has the rate of all the others.
+    answer: Turn,
+    /// The oldest seal among the requests that wait for the next answer.
+    requested: Option<Timestamp>,
     pub(super) aired_bytes: u64,
 }
 
 impl Windows {
     /// Ends the turns under way, which another schedule may have no room for.
     pub(super) fn reschedule(&mut self) {
-        self.turns = Default::default();
+        *self = Self { aired_bytes: self.aired_bytes, ..Self::default() };
+    }
+
+    /// An agent asks for the changes after its seal. However many do, they share one answer.
+    pub(super) fn request(&mut self, now: Time, database: &Database, since: Timestamp) {
+        let is_answered = self.answer.since <= since && self.answer.began_within(now, ANSWER_TIME);
+        if !is_answered && database.changes().reaches(since) {
+            self.requested = Some(self.requested.map_or(since, |other| other.min(since)));
+        }
     }
 
     /// Queues the parts that are due, until `queue` has this many shards. The database's rows are as of `position`.
@@ -62,24 +76,46 @@ impl Windows {
         shards: usize,
     ) {
         database.expire_changes(now);
-        for index in 0..WINDOWS.len() {
-            if self.turns[index].rows.is_empty() && now >= self.turns[index].next_turn_at {
-                self.begin_turn(now, index, schedule, database, position);
-            }
+        if schedule.catch_up_percent == 0 {
+            return;
         }
-        while queue.packer.shards() < shards
-            && let Some(turn) = (self.turns.iter_mut())
-                .filter(|turn| !turn.rows.is_empty() && turn.next_part_at <= now)
-                .min_by_key(|turn| turn.next_part_at)
-        {
+        self.begin_answer(now, database, position);
+        (0..WINDOWS.len())
+            .for_each(|index| self.begin_turn(now, index, schedule, database, position));
+        while queue.packer.shards() < shards {
+            let (turns, speed) = match self.answer.rows.is_empty() {
+                true => (&mut self.turns[..], 1),
+                false => (std::slice::from_mut(&mut self.answer), WINDOWS.len() as u32),
+            };
+            let due =
+                turns.iter_mut().filter(|turn| !turn.rows.is_empty() && turn.next_part_at <= now);
+            let Some(turn) = due.min_by_key(|turn| turn.next_part_at) else { break };
             queue.packer.close();
             let before = queue.packer.shards();
             let part = Message::Window(turn.cut(queue.packer.capacity())).encode();
             queue.push(&part, turn.position);
             queue.packer.close();
             self.aired_bytes += part.len() as u64;
-            let time = air_time(schedule, queue.packer.shards() - before);
+            let time = air_time(schedule, queue.packer.shards() - before) / speed;
             turn.next_part_at = turn.next_part_at.max(now - CATCH_UP) + time;
+        }
+    }
+
+    fn begin_answer(&mut self, now: Time, database: &Database, position: Position) {
+        // It rests for as long as the last took, so that requests cannot starve the agents that only listen.
+        let took =
+            self.answer.began_at.map_or(Duration::ZERO, |at| self.answer.next_part_at.since(at));
+        if !self.answer.rows.is_empty() || self.answer.began_within(now, ANSWER_TIME.max(2 * took))
+        {
+            return;
+        }
+        let log = database.changes();
+        let Some(since) = self.requested.take().filter(|&since| log.reaches(since)) else { return };
+        let changes: Vec<_> =
+            log.latest(usize::MAX).filter(|change| change.version > since).collect();
+        self.answer.began_at = Some(now);
+        if bytes(&changes) as u64 <= database.rows().bytes() / 2 {
+            self.answer.begin(now, database, position, since, &changes);
         }
     }
 
@@ -91,32 +127,50 @@ impl Windows {
         database: &Database,
         position: Position,
     ) {
-        let (size, period) = WINDOWS[index];
-        self.turns[index].next_turn_at = now + period;
+        let (turn, (size, period)) = (&mut self.turns[index], WINDOWS[index]);
+        if !turn.rows.is_empty() || turn.began_within(now, period) {
+            return;
+        }
+        turn.began_at = Some(now);
         let limit = useful_bytes(schedule, database.rows().bytes(), period);
         let smaller = index.checked_sub(1).map_or(0, |smaller| WINDOWS[smaller].0);
         if limit <= smaller {
             return;
         }
-        let changes: Vec<_> = database.changes().latest(size.min(limit)).collect();
+        let mut changes: Vec<_> = database.changes().latest(size.min(limit)).collect();
         let Some(since) = changes.last().map(|oldest| oldest.newest_before) else { return };
         // An agent that the window serves has the others, such as the end of a commit that did not fit whole.
-        let changes: Vec<_> = changes.into_iter().filter(|change| change.version > since).collect();
-        if changes.iter().map(|change| change.bytes).sum::<usize>() <= smaller {
-            return;
+        changes.retain(|change| change.version > since);
+        if bytes(&changes) > smaller {
+            turn.begin(now, database, position, since, &changes);
         }
-        let row = |key| database.rows().get(key).map(|row| row.value.clone());
-        let mut rows: Vec<_> = (changes.iter())
-            .map(|c| Changed { key: c.key.clone(), version: c.version, value: row(&c.key) })
-            .collect();
-        rows.sort_unstable_by(|a, b| a.key.cmp(&b.key));
-        let turn = &mut self.turns[index];
-        (turn.position, turn.since, turn.rows, turn.cursor) = (position, since, rows.into(), None);
-        turn.next_part_at = turn.next_part_at.max(now);
     }
 }
 
 impl Turn {
+    fn began_within(&self, now: Time, time: Duration) -> bool {
+        self.began_at.is_some_and(|at| now < at + time)
+    }
+
+    fn begin(
+        &mut self,
+        now: Time,
+        database: &Database,
+        position: Position,
+        since: Timestamp,
+        changes: &[&Change],
+    ) {
+        let row = |&Change { ref key, version, .. }: &Change| Changed {
+            key: key.clone(),
+            version,
+            value: database.rows().get(key).map(|row| row.value.clone()),
+        };
+        let mut rows: Vec<_> = changes.iter().copied().map(row).collect();
+        rows.sort_unstable_by(|a, b| a.key.cmp(&b.key));
+        (self.position, self.since, self.rows, self.cursor) = (position, since, rows.into(), None);
+        self.next_part_at = self.next_part_at.max(now);
+    }
+
     /// The next rows that fit a datagram, and at least one.
     fn cut(&mut self, capacity: usize) -> Window {
         let start = self.cursor.take().unwrap_or_else(Edge::start);
@@ -133,6 +187,10 @@ impl Turn {
         let range = start..self.cursor.clone().unwrap_or(Edge::End);
         Window { position: self.position, since: self.since, range, rows }
     }
+}
+
+fn bytes(changes: &[&Change]) -> usize {
+    changes.iter().map(|change| change.bytes).sum()
 }
 
 /// The largest window with this period that is any quicker than the cycle. Its part of the rate must air it in half one.

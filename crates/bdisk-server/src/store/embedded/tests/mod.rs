@@ -328,3 +328,36 @@ fn the_epoch_of_a_repair_is_greater_whatever_the_clock_says() {
         assert_eq!(repair(dir.path()).unwrap().epoch, FAR_FUTURE + 1);
     }
 }
+
+#[test]
+fn deletions_are_known_after_a_restart_as_far_back_as_they_say() {
+    use crate::store::contract::{START, batch};
+
+    let home = TempDir::create(1, START, Vec::new());
+    let restart = || {
+        let store = home.open();
+        let deletions = store.start().unwrap().1.deletions.unwrap();
+        (store, deletions)
+    };
+    let first = batch(START, &[&[(b"gone", None), (b"here", Some(b"1"))]]);
+    restart().0.write(&first).unwrap();
+    let (store, deletions) = restart();
+    assert_eq!(deletions.since, START.timestamp);
+    assert_eq!(deletions.keys, [("gone".into(), first.last.timestamp)]);
+
+    // These fill the ring, and push out the first.
+    let keys: Vec<_> = (0..=u16::MAX / 2).map(u16::to_be_bytes).collect();
+    let many: Vec<_> = keys.iter().map(|key| (&key[..], None)).collect();
+    let second = batch(first.last, &[&many]);
+    store.write(&second).unwrap();
+    drop(store);
+    let (store, deletions) = restart();
+    assert_eq!((deletions.since, deletions.keys.len()), (second.last.timestamp, many.len()));
+
+    // A release that notes no deletions has a run in between.
+    store.number.lock().as_mut().unwrap().run += 1;
+    let third = batch(second.last, &[&[(b"here", Some(b"2"))]]);
+    store.write(&third).unwrap();
+    drop(store);
+    assert_eq!(restart().1.since, third.last.timestamp);
+}
