@@ -181,6 +181,7 @@ impl Core {
         self.watchers.values_mut().for_each(Watcher::leave_history);
         (self.floor, self.context.newest) = (Point::default(), Timestamp::ZERO);
         (self.history.lineage, self.history.unconfirmed, self.marked) = (None, None, None);
+        self.saved_is_wrong |= self.saved.is_none();
         self.start_over(now);
     }
 

@@ -110,6 +110,7 @@ pub struct Core {
     intervals: Option<Intervals>,
     /// Mirrors to start from, until the server is heard.
     saved: Option<Saved>,
+    saved_is_wrong: bool,
     jitter: fastrand::Rng,
     stats: Stats,
     wakes: Wakes,
@@ -157,6 +158,7 @@ impl Core {
             notice: None,
             intervals: None,
             saved: None,
+            saved_is_wrong: false,
             jitter: fastrand::Rng::with_seed(u64::from_be_bytes(std::array::from_fn(|i| seed[i]))),
             stats: Stats::default(),
         }

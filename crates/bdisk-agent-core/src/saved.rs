@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use bdisk_txn::Protocol;
 use bdisk_wire::air::{Content, Page, Row, Stamp};
-use bdisk_wire::{Blob, Edge, Lineage, Time, Timestamp};
+use bdisk_wire::{Edge, Lineage, Time, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use crate::Core;
 use crate::context::CatchingUp;
+use crate::replica::Writes;
 
 /// How long the next of the reports since then may take to come round, before they are given up.
 const CATCH_UP_TIME: Duration = Duration::from_secs(2);
@@ -29,13 +30,16 @@ pub struct Saved {
     /// What this host's wall clock showed at the stamp's time.
     #[serde(deserialize_with = "bdisk_wire::appended")]
     current_at: Option<Time>,
+    /// The writes that are dated after the seal, which the pages lack. The first version has them in the pages.
+    #[serde(deserialize_with = "bdisk_wire::appended")]
+    unsealed: Writes,
 }
 
 /// What has happened to the mirrors since they were last saved.
 #[derive(Serialize, Deserialize)]
 pub struct SavedChanges {
-    /// The latest version of each key that was written.
-    writes: Vec<(Blob, Timestamp, Content)>,
+    /// The version at the seal of each key that was written.
+    writes: Writes,
     /// All but the pages.
     state: Saved,
 }
@@ -78,23 +82,36 @@ impl Saved {
 }
 
 impl Core {
-    /// The epoch, the report and the seal that the mirrors are at, once they are loaded.
+    /// The epoch, the report and the seal that the mirrors are at, once they can be read there.
     pub fn progress(&self) -> Option<(u64, u64, u64)> {
-        let stamp = self.context.feed.stamp().filter(|_| self.context.replica.is_loaded())?;
+        let stamp =
+            self.context.feed.stamp().filter(|stamp| self.context.replica.can_save(stamp.seal))?;
         Some((self.epoch()?, stamp.position.0, stamp.seal.0))
     }
 
     /// The mirrors, once they are loaded. From then on the core notes which keys change.
     pub fn poll_saved(&mut self, now: Time) -> Option<Saved> {
         let state = self.saved_state(now)?;
-        Some(Saved { pages: self.context.replica.save(state.stamp), ..state })
+        let (pages, unsealed) = self.context.replica.save(state.stamp);
+        Some(Saved { pages, unsealed, ..state })
     }
 
     /// What has changed since the last call of this or [`poll_saved`](Self::poll_saved). `None` if the mirrors must be
     /// saved whole instead.
     pub fn poll_saved_changes(&mut self, now: Time) -> Option<SavedChanges> {
         let state = self.saved_state(now)?;
-        Some(SavedChanges { writes: self.context.replica.take_unsaved()?, state })
+        let (writes, unsealed) = self.context.replica.save_changes(state.stamp.seal)?;
+        Some(SavedChanges { writes, state: Saved { unsealed, ..state } })
+    }
+
+    /// Whether the mirrors have every value. Otherwise what is saved now cannot all be read without the server.
+    pub fn has_all_values(&self) -> bool {
+        !self.context.replica.mirrors_lack_values()
+    }
+
+    /// Whether what was saved so far has turned out, since the last call, not to be of the server's history.
+    pub fn poll_saved_is_wrong(&mut self) -> bool {
+        std::mem::take(&mut self.saved_is_wrong)
     }
 
     fn saved_state(&self, now: Time) -> Option<Saved> {
@@ -105,6 +122,7 @@ impl Core {
             stamp: *self.context.feed.stamp()?,
             newest: self.context.newest,
             pages: Vec::new(),
+            unsealed: Vec::new(),
             lineage: self.lineage()?.clone(),
             current_at: Some(self.wall(now) - self.age(now)?),
         })
@@ -138,6 +156,7 @@ impl Core {
     fn load(&mut self, saved: &Saved) {
         self.context.replica.restart(saved.stamp.position);
         saved.pages.iter().for_each(|page| self.context.replica.page(page));
+        self.context.replica.load_unsealed(&saved.unsealed, saved.stamp.seal);
         self.context.newest = saved.newest;
     }
 
@@ -153,7 +172,8 @@ impl Core {
                 && lineage.and_then(|lineage| lineage.continues(&s.lineage, s.stamp.position))
                     == Some(true)
         };
-        let Some(saved) = self.saved.take().filter(fits) else { return };
+        self.saved_is_wrong |= self.saved.take_if(|saved| !fits(saved)).is_some();
+        let Some(saved) = self.saved.take() else { return };
         context.feed.start_at(saved.stamp);
         context.catching_up =
             Some(CatchingUp { goal: heard.position, reached: saved.stamp.position, since: now });

@@ -27,6 +27,8 @@ const VERSION_1: Format = Format { magic: MAGIC, version: 1 };
 const INTERVAL: Duration = Duration::from_millis(500);
 /// How often mirrors that do not change are noted to be current still.
 const QUIET_INTERVAL: Duration = Duration::from_secs(60);
+/// An older state that is whole serves better than one that lacks values, so that is saved only after this long.
+const VALUE_PATIENCE: Duration = Duration::from_secs(10);
 /// Saving takes at most one part in this many of the time, however large the mirrors are.
 const DUTY: u32 = 10;
 /// Small mirrors are not written anew for fewer changes than this.
@@ -70,6 +72,8 @@ fn read_records(mut records: &[u8]) -> Option<([u8; 32], Saved)> {
 enum Update {
     Whole(Saved),
     Changes(SavedChanges),
+    /// The file is not of the server's history, and must not be served again.
+    Remove,
 }
 
 struct Writer {
@@ -96,6 +100,8 @@ impl Writer {
                 file.write_all(&bytes)?;
                 (file, room.saturating_sub(bytes.len()))
             }
+            (Update::Remove, _) if self.path.exists() => return fs::remove_file(&self.path),
+            (Update::Remove, _) => return Ok(()),
             (Update::Whole(saved), _) => {
                 let bytes = [header(), record(&(self.server, saved))].concat();
                 let file = bdisk_net::replace_secret(&self.path, &bytes)?;
@@ -118,11 +124,18 @@ pub(crate) async fn keep(
     loop {
         let started = Instant::now();
         let (progress, update) = shared.with(|core| {
-            let now = read_clocks(core);
+            if core.poll_saved_is_wrong() {
+                return (None, Some(Update::Remove));
+            }
+            let (now, waited) = (read_clocks(core), started.saturating_duration_since(stored_at));
             let was_heard = core.age(now).is_some_and(|age| age < QUIET_INTERVAL);
-            let is_due =
-                core.progress() != stored || was_heard && started >= stored_at + QUIET_INTERVAL;
-            (core.progress(), is_due.then(|| writer.poll_update(core)).flatten())
+            let is_due = core.progress() != stored || was_heard && waited >= QUIET_INTERVAL;
+            let is_whole = core.has_all_values();
+            let may_save = is_due && (is_whole || waited >= VALUE_PATIENCE);
+            (
+                core.progress().filter(|_| is_whole),
+                may_save.then(|| writer.poll_update(core)).flatten(),
+            )
         });
         if let Some(update) = update {
             let write = move || (writer.write(&update), writer);

@@ -1,6 +1,6 @@
 //! A whole copy of one prefix.
 
-use bdisk_wire::air::{Page, Value, Written};
+use bdisk_wire::air::{Content, Page, Value, Written};
 use bdisk_wire::{Blob, Edge, KeyRange, Position, Span, Timestamp};
 use rangemap::RangeSet;
 
@@ -143,9 +143,32 @@ impl Mirror {
         }
     }
 
-    pub(super) fn to_page(&self) -> Page {
-        let (rows, deleted) = self.versions.to_rows();
-        Page { range: Some(self.range.clone()), deleted, rows, ..Page::default() }
+    /// Whether it is loaded, and has every key's version at `at`.
+    pub(super) fn has_snapshot(&self, at: Timestamp) -> bool {
+        self.is_loaded() && self.horizon <= at && self.versions.keeps(at)
+    }
+
+    /// The snapshot at `at`, and the keys that have later versions.
+    pub(super) fn to_page(&self, at: Timestamp) -> (Page, Vec<Blob>) {
+        let (rows, deleted, later) = self.versions.to_rows(at);
+        (Page { range: Some(self.range.clone()), deleted, rows, ..Page::default() }, later)
+    }
+
+    /// Takes the values that it lacks from `old`, where that has the same version. Returns the versions still lacking.
+    pub(super) fn fill_from(&mut self, old: &Self) -> Vec<(Blob, Timestamp)> {
+        let missing = self
+            .versions
+            .missing()
+            .map(|key| (key.clone(), self.versions.at(key, Timestamp::MAX).0));
+        let mut missing: Vec<_> = missing.collect();
+        missing.retain(|(key, version)| match old.versions.at(key, *version) {
+            (same, Content::Value(value)) if same == *version => {
+                self.versions.fill(key, same, &value);
+                false
+            }
+            _ => true,
+        });
+        missing
     }
 
     pub(super) fn unchanged(&self, key: &[u8], at: Timestamp) -> Option<(Timestamp, &Blob)> {

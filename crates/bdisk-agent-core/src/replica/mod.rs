@@ -25,6 +25,7 @@ use bdisk_wire::{Blob, KeyRange, Position, Span, Time, Timestamp};
 use self::cache::Cache;
 use self::mirror::Mirror;
 pub(crate) use self::recovery::Recovered;
+pub(crate) use self::saving::Writes;
 use self::successor::Successor;
 use self::versions::Versions;
 pub(crate) use self::view::{Need, View};

@@ -60,7 +60,7 @@ impl Replica {
         let is_caught_up = successor.difference.is_whole();
         let is_loaded = match successor.mirrors.is_empty() {
             true => now >= successor.progressed_at + WINDOW_PATIENCE,
-            false => successor.mirrors.iter().all(Mirror::is_loaded),
+            false => successor.is_loaded(now, &self.mirrors),
         };
         let successor = self.successor.take_if(|_| is_caught_up || is_loaded)?;
         if is_caught_up {

@@ -3,11 +3,16 @@
 //! It is gathered in two ways at once: as the difference from the old copy, and as new mirrors from the pages. The
 //! first to be whole is used. The old copy is not touched until then.
 
-use bdisk_wire::air::{Page, ReportedCommit, Value, Window};
-use bdisk_wire::{Position, Time, Timestamp};
+use std::time::Duration;
+
+use bdisk_wire::air::{Content, Page, ReportedCommit, Value, Window};
+use bdisk_wire::{Blob, Position, Time, Timestamp};
 
 use super::difference::Difference;
 use super::mirror::Mirror;
+
+/// How long new mirrors wait for values that their pages only named. All other keys grow old meanwhile.
+const VALUE_PATIENCE: Duration = Duration::from_secs(10);
 
 pub(super) struct Successor {
     pub(super) mirrors: Vec<Mirror>,
@@ -16,6 +21,8 @@ pub(super) struct Successor {
     pub(super) newest: Timestamp,
     /// When it began, or last had a use for a window.
     pub(super) progressed_at: Time,
+    /// When the pages had covered the mirrors, and the versions whose values have not come since.
+    awaited: Option<(Time, Vec<(Blob, Timestamp)>)>,
 }
 
 impl Successor {
@@ -26,6 +33,7 @@ impl Successor {
             difference: Difference::new(seal, position),
             newest: Timestamp::ZERO,
             progressed_at: now,
+            awaited: None,
         }
     }
 
@@ -33,6 +41,26 @@ impl Successor {
     pub(super) fn restart(&mut self, position: Position) {
         self.mirrors.iter_mut().for_each(|mirror| mirror.restart(position));
         self.difference.restart(position);
+        self.awaited = None;
+    }
+
+    /// Whether the new mirrors can take the place of the `old` ones. A value that was overwritten meanwhile is not
+    /// waited for, or a stream of invalidations could put that off for ever.
+    pub(super) fn is_loaded(&mut self, now: Time, old: &[Mirror]) -> bool {
+        if !self.mirrors.iter().all(Mirror::is_loaded) {
+            return false;
+        }
+        let mirrors = &mut self.mirrors;
+        let (covered_at, awaited) = self.awaited.get_or_insert_with(|| {
+            (now, mirrors.iter_mut().zip(old).flat_map(|(new, old)| new.fill_from(old)).collect())
+        });
+        let is_lacking = |(key, version): &(Blob, Timestamp)| {
+            mirrors
+                .iter()
+                .any(|new| new.versions().at(key, Timestamp::MAX) == (*version, Content::Elsewhere))
+        };
+        while awaited.pop_if(|last| !is_lacking(last)).is_some() {}
+        awaited.is_empty() || now >= *covered_at + VALUE_PATIENCE
     }
 
     pub(super) fn commit(&mut self, commit: &ReportedCommit) {

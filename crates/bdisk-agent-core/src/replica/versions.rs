@@ -272,27 +272,47 @@ impl Versions {
         })
     }
 
-    /// The latest versions as a page has them, and the write timestamp of absence.
-    pub(super) fn to_rows(&self) -> (Vec<Row>, Timestamp) {
-        let (mut rows, mut deleted) = (Vec::new(), self.absent_since);
-        for (key, Version { timestamp, content }) in self.latest.from(&Blob::default()) {
-            if *content == Content::Absent {
-                deleted = deleted.max(*timestamp);
-            } else {
-                rows.push(Row {
+    /// The versions at `at` as a page has them, the write timestamp of absence, and the keys that have later ones.
+    pub(super) fn to_rows(&self, at: Timestamp) -> (Vec<Row>, Timestamp, Vec<Blob>) {
+        let (mut rows, mut deleted, mut later) = (Vec::new(), self.absent_since, Vec::new());
+        for (key, latest) in self.latest.from(&Blob::default()) {
+            let mut visible = Some(latest);
+            if latest.timestamp > at {
+                later.push(key.clone());
+                visible = self.history(key).find(|version| version.timestamp <= at);
+            }
+            match visible {
+                None => {}
+                Some(Version { timestamp, content: Content::Absent }) => {
+                    deleted = deleted.max(*timestamp)
+                }
+                Some(Version { timestamp, content }) => rows.push(Row {
                     key: key.clone(),
                     version: *timestamp,
                     value: content.value().cloned(),
-                });
+                }),
             }
         }
-        (rows, deleted)
+        (rows, deleted, later)
     }
 
-    /// The latest version of `key`, or when it was deleted at the latest.
-    pub(super) fn latest(&self, key: &[u8]) -> (Timestamp, Content) {
-        let absent = (self.absent_since, Content::Absent);
-        self.latest.get(key).map_or(absent, |latest| (latest.timestamp, latest.content.clone()))
+    /// The version that `key` has at `at`, or when it was deleted at the latest.
+    pub(super) fn at(&self, key: &Blob, at: Timestamp) -> (Timestamp, Content) {
+        let visible = self.history(key).find(|version| version.timestamp <= at);
+        visible.map_or((self.absent_since, Content::Absent), |v| (v.timestamp, v.content.clone()))
+    }
+
+    /// The versions of `key` after `at`, oldest first.
+    pub(super) fn after(&self, key: &Blob, at: Timestamp) -> Vec<(Timestamp, Content)> {
+        let later = self.history(key).take_while(|version| version.timestamp > at);
+        let mut later: Vec<_> = later.map(|v| (v.timestamp, v.content.clone())).collect();
+        later.reverse();
+        later
+    }
+
+    /// Whether no version that a snapshot at `at` reads has been pruned.
+    pub(super) fn keeps(&self, at: Timestamp) -> bool {
+        self.pruned_to <= at
     }
 
     /// The keys whose latest value has not arrived, in order.

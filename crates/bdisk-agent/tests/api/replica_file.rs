@@ -164,3 +164,26 @@ async fn changes_are_appended_and_a_file_that_is_cut_anywhere_holds_a_whole_stat
     let expected = ["k/a=old k/b=old", "k/b=old k/c=new", "k/b=old k/c=new k/d=last"];
     assert!(states == expected || states == expected[..2], "{states:?}");
 }
+
+#[tokio::test]
+async fn a_file_with_unsealed_writes_serves_the_snapshot_before_them_and_then_goes_on() {
+    let (mut cell, dir) = (Cell::start("").await, tempfile::tempdir().unwrap());
+    let (file, ticket) = (dir.path().join("replica"), cell.listen_ticket());
+    let has = |text: &[u8]| {
+        fs::read(&file).is_ok_and(|bytes| bytes.windows(text.len()).any(|w| w == text))
+    };
+    cell.put(&[("k/a", "1"), ("k/b", "1")]).await;
+    let agent = listener(&cell, &file).await;
+    until(async || has(b"k/b")).await;
+    cell.hold_seal().await;
+    let writer = cell.builder().connect().await.unwrap();
+    writer.put("k/a", "unsealed").await.unwrap();
+    until(async || has(b"unsealed")).await;
+    drop(agent);
+    cell.stop().await;
+
+    assert_eq!(last_known(&ticket, &file).await.0, ["k/a=1", "k/b=1"]);
+    cell.resume().await;
+    let agent = listener(&cell, &file).await;
+    until(async || pairs(&agent.scan("k/").await.unwrap()) == ["k/a=unsealed", "k/b=1"]).await;
+}

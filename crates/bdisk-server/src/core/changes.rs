@@ -21,12 +21,13 @@ const RECOVERED_CHANGES: usize = 1 << 15;
 const MIN_COMPACTED_LEN: usize = 1024;
 
 /// One write.
+#[derive(Clone)]
 pub(super) struct Change {
     pub(super) key: Blob,
     pub(super) version: Timestamp,
     /// What it takes on the air.
     pub(super) bytes: usize,
-    /// No earlier write is dated after this. It may be above `version`, since commits can be dated back.
+    /// No earlier write that still holds is dated after this. It may be above `version`, since commits can be dated back.
     pub(super) newest_before: Timestamp,
     expires_at: Time,
 }
@@ -93,9 +94,7 @@ impl ChangeLog {
 
     /// Keeps only the last write of each key, so that one busy key does not push out the others.
     fn compact(&mut self) {
-        let kept =
-            self.latest(LOG_BYTES).map(|change| Change { key: change.key.clone(), ..*change });
-        let mut kept: Vec<_> = kept.collect();
+        let mut kept = self.latest(LOG_BYTES);
         kept.reverse();
         self.bytes = kept.iter().map(|change| change.bytes).sum();
         self.compacted_len = kept.len();
@@ -114,14 +113,21 @@ impl ChangeLog {
     }
 
     /// The last write of each key, newest first, for as long as they fit `limit_bytes`.
-    pub(super) fn latest(&self, limit_bytes: usize) -> impl Iterator<Item = &Change> {
-        let (mut seen, mut bytes) = (HashSet::new(), 0);
-        let distinct =
-            self.changes.iter().rev().filter(move |&change| seen.insert(&change.key[..]));
-        distinct.take_while(move |change| {
-            bytes += change.bytes;
-            bytes <= limit_bytes
-        })
+    pub(super) fn latest(&self, limit_bytes: usize) -> Vec<Change> {
+        let (mut latest, mut seen, mut bytes) = (Vec::<Change>::new(), HashSet::new(), 0);
+        for change in self.changes.iter().rev() {
+            if seen.insert(&change.key[..]) {
+                bytes += change.bytes;
+                if bytes > limit_bytes {
+                    break;
+                }
+                latest.push(change.clone());
+            } else if let Some(next) = latest.last_mut() {
+                // A write that was replaced is as good as included.
+                next.newest_before = change.newest_before;
+            }
+        }
+        latest
     }
 }
 
@@ -130,8 +136,11 @@ mod tests {
     use super::*;
     use crate::store::Stored;
 
-    fn keys(log: &ChangeLog, limit_bytes: usize) -> Vec<(&[u8], u64)> {
-        log.latest(limit_bytes).map(|change| (&change.key[..], change.newest_before.0)).collect()
+    fn keys(log: &ChangeLog, limit_bytes: usize) -> Vec<(String, u64)> {
+        log.latest(limit_bytes)
+            .iter()
+            .map(|change| (bdisk_text::escape(&change.key).into(), change.newest_before.0))
+            .collect()
     }
 
     #[test]
@@ -139,7 +148,7 @@ mod tests {
         let mut log = ChangeLog::new(Timestamp(1));
         log.push(Time(0), &"quiet".into(), Timestamp(2), 0);
         (3..100_000).for_each(|n| log.push(Time(0), &"busy".into(), Timestamp(n), 1000));
-        assert_eq!(keys(&log, LOG_BYTES), [(&b"busy"[..], 99_998), (b"quiet", 1)]);
+        assert_eq!(keys(&log, LOG_BYTES), [("busy".into(), 2), ("quiet".into(), 1)]);
         assert!(log.changes.len() <= 2 * MIN_COMPACTED_LEN);
     }
 
@@ -148,7 +157,7 @@ mod tests {
         let mut log = ChangeLog::new(Timestamp(1));
         log.push(Time(0), &"a".into(), Timestamp(9), 100);
         log.push(Time(0), &"b".into(), Timestamp(5), 0);
-        assert_eq!(keys(&log, 50), [(&b"b"[..], 9)]);
+        assert_eq!(keys(&log, 50), [("b".into(), 9)]);
     }
 
     #[test]
@@ -160,7 +169,7 @@ mod tests {
         let deletions =
             Deletions { since: Timestamp(4), keys: vec![("gone".into(), Timestamp(5))] };
         let mut log = ChangeLog::recover(Time(0), &rows, &deletions);
-        assert_eq!(keys(&log, LOG_BYTES), [(&b"new"[..], 5), (b"gone", 4)]);
+        assert_eq!(keys(&log, LOG_BYTES), [("new".into(), 5), ("gone".into(), 4)]);
         log.expire(Time(0) + RECOVERED_KEPT_FOR);
         assert_eq!(keys(&log, LOG_BYTES), []);
     }

@@ -6,6 +6,7 @@ mod load;
 mod offline;
 mod plan;
 mod run;
+mod saving;
 mod workload;
 
 use std::fmt;

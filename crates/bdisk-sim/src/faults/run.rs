@@ -12,6 +12,7 @@ use fastrand::Rng;
 use super::client::{Running, Wait, marker};
 use super::offline::Tills;
 use super::plan::{FAULT_PHASE, Fault, Plan, ms, pick};
+use super::saving::SavedCopy;
 use super::workload::{Program, Workload};
 use super::{Tally, checks};
 use crate::oracle::{self, Outcome, Trace, Violation, Watch};
@@ -45,6 +46,7 @@ struct Agent {
     mirrors: Vec<Blob>,
     /// With its index in the trace, and whether it last said that it is stale.
     watch: Option<(WatchId, usize, bool)>,
+    saved: SavedCopy,
 }
 
 struct Client {
@@ -116,7 +118,7 @@ impl Run {
                 trace.watches.push(Watch { agent, prefix, events: Vec::new() });
                 (id, trace.watches.len() - 1, false)
             });
-            agents.push(Agent { may_write, mirrors, watch });
+            agents.push(Agent { may_write, mirrors, watch, saved: SavedCopy::default() });
             for index in 0..plan.clients {
                 world.set_agent_timer(agent, START, Timer::Client(clients.len()));
                 clients.push(Client {
@@ -194,6 +196,10 @@ impl Run {
                 Event::Timer(Timer::Tick(agent)) => {
                     checks::age(&self.world, agent)?;
                     self.poll_agent(agent);
+                    if self.rng.u8(..4) == 0 {
+                        let (core, now) = self.world.act(agent);
+                        self.agents[agent.0].saved.save_and_check(core, now)?;
+                    }
                     self.world.set_agent_timer(agent, now + TICK, Timer::Tick(agent));
                 }
                 Event::Timer(Timer::Client(index)) => self.poll_client(index),

@@ -177,3 +177,26 @@ fn an_agent_with_an_uplink_pulls_the_pages_that_do_not_arrive() {
     assert!(cell.is_current(served) && cell.is_current(puller));
     assert_eq!((cell.stats(served).pulls, cell.stats(puller).pulls), (0, 3));
 }
+
+#[test]
+fn a_window_reaches_back_past_the_earlier_writes_of_a_busy_key() {
+    let mut cell = Cell::new(SCHEDULE, KEYS);
+    let agent = loaded(&mut cell, &[""]);
+    cell.world.link(agent).deaf_until = cell.world.now() + ms(6000);
+    (0..3).for_each(|value| cell.put(key(0), vec![value]));
+    cell.run(ms(6000));
+    assert_catches_up(&mut cell, agent);
+}
+
+#[test]
+fn a_large_value_can_be_read_throughout_a_reload() {
+    let mut cell = Cell::new(&format!("{SCHEDULE}\ncatch_up = 0"), 10);
+    [20, 21].into_iter().for_each(|number| cell.put(key(number), vec![0; 100_000]));
+    let agent = loaded(&mut cell, &[""]);
+    miss_a_commit(&mut cell, agent, ms(8000), |cell| cell.put(key(21), vec![1; 100_000]));
+    for _ in 0..100 {
+        assert!([20, 21].into_iter().all(|n| read(&mut cell, agent, key(n)).is_some()));
+        cell.run(ms(50));
+    }
+    assert!(cell.is_current(agent));
+}

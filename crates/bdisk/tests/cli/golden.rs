@@ -90,3 +90,26 @@ fn a_replica_file_of_version_1_is_read_and_carried_on() {
     drop(agent);
     assert_eq!(keys_while_away(&mut cell), 4);
 }
+
+#[test]
+fn a_replica_file_from_before_a_restore_is_removed_before_the_new_copy_is_whole() {
+    let mut cell = Cell::new();
+    let backup = golden("version-1.backup");
+    cell.run(&["restore", backup.to_str().unwrap(), "--data", "bdisk-data"]).text();
+    // No page comes round again while the test runs.
+    fs::write(cell.path("slow.toml"), "min_cycle = '1h'").unwrap();
+    cell.serve(&["--schedule", "slow.toml"]);
+    until(|| cell.status()["cycles"] == 1);
+    for max_age in ["none", "2m"] {
+        fs::copy(golden("version-1.replica"), cell.path("replica")).unwrap();
+        let _agent = cell.spawn(&[
+            "agent",
+            "--listen-only",
+            "--replica-file",
+            "replica",
+            "--max-age",
+            max_age,
+        ]);
+        until(|| !cell.path("replica").exists());
+    }
+}

@@ -1,6 +1,7 @@
 //! The broadcast: reports, their repeats and pages, sharing one rate.
 
 mod announcer;
+mod blocks;
 mod carousel;
 mod deferred;
 mod lane;
@@ -15,7 +16,7 @@ use std::time::Duration;
 use bdisk_schedule::{Reports, Schedule};
 use bdisk_txn::Protocol;
 use bdisk_wire::air::{Message, Page, Stamp};
-use bdisk_wire::block::{Lane, MAX_SHARDS, Packer, Run, Shape, Signer};
+use bdisk_wire::block::{Lane, Run, Shape, Signer};
 use bdisk_wire::{CommitId, KeyRange, Position, Time, Timestamp};
 
 use self::announcer::Announcer;
@@ -32,16 +33,11 @@ use super::database::Database;
 use crate::Status;
 use crate::store::Accepted;
 
-/// How long a block may take to air. A longer one repairs better, but its pages are older when they leave.
-const BLOCK_TIME: Duration = Duration::from_millis(100);
-const MIN_BLOCK_DATAGRAMS: usize = 8;
 /// How much of the air may be waiting for reports before writers wait instead.
 const BACKLOG_TIME: Duration = Duration::from_millis(25);
 const MIN_BACKLOG_BYTES: usize = 16 << 10;
 /// How much of the air one commit should put ahead of later reports.
 const COMMIT_TIME: Duration = Duration::from_millis(250);
-/// The pages of a stretched cycle leave in at most this many blocks, since each costs a signature and repair.
-const BLOCKS_PER_STRETCHED_CYCLE: u32 = 16;
 
 /// Datagrams that are due.
 #[derive(Clone, Copy, Debug)]
@@ -337,57 +333,6 @@ impl Broadcaster {
             }
             for values in deferred {
                 self.deferred.push(queue.shards_queued(), values);
-            }
-        }
-    }
-
-    fn start_block(&mut self, now: Time, database: &mut Database, lane: Lane) -> Option<()> {
-        let shape = shape(&self.schedule);
-        let datagrams = self.pacer.bytes_in(BLOCK_TIME) / shape.datagram_bytes;
-        let shards = shape.data_shards(datagrams.clamp(MIN_BLOCK_DATAGRAMS, MAX_SHARDS));
-        let mut extra = Vec::new();
-        match lane {
-            Lane::Reports => extra = self.extra_report_shards(now, shards),
-            Lane::Repeats => self.repeats.fill(now, &mut self.lanes[lane as usize], shards),
-            Lane::Pages => self.fill_pages(now, database, shards),
-        }
-        self.lanes[lane as usize].sign(now, lane, shards, extra, shape, &mut self.signer)
-    }
-
-    /// What shares a block of this many shards with the queued reports. Those get half of it at least.
-    fn extra_report_shards(&mut self, now: Time, shards: usize) -> Vec<Vec<u8>> {
-        let queue = &self.lanes[Lane::Reports as usize];
-        let spare = shards - queue.packer.shards().min(shards.div_ceil(2));
-        let mut packer = Packer::new(self.signer.shard_bytes(shape(&self.schedule)));
-        if let Some((before, _)) = &mut self.long_report
-            && let Some(heartbeat) =
-                self.reporter.interim_heartbeat(now, self.schedule.heartbeat, before)
-        {
-            packer.push(&Message::Report(heartbeat).encode());
-        }
-        let mut extra = packer.take(spare);
-        extra.extend(self.deferred.take(queue.shards_signed(), spare - extra.len()));
-        extra
-    }
-
-    fn fill_pages(&mut self, now: Time, database: &mut Database, shards: usize) {
-        if let Some(intervals) = self.announcer.poll_intervals_among_pages(now) {
-            let message = Message::Intervals(intervals).encode();
-            self.lanes[Lane::Pages as usize].push(&message, self.reporter.position());
-        }
-        // When reports leave little of the rate, the windows must not take all of that.
-        let (position, queue) = (self.reporter.position(), &mut self.lanes[Lane::Pages as usize]);
-        self.windows.fill(now, &self.schedule, database, position, queue, shards / 2);
-        let horizon = now + self.schedule.min_cycle / BLOCKS_PER_STRETCHED_CYCLE;
-        while self.lanes[Lane::Pages as usize].packer.shards() < shards
-            && self.carousel.next_page_at(&self.schedule) <= horizon
-        {
-            let stamp = self.stamp(now);
-            let queue = &mut self.lanes[Lane::Pages as usize];
-            let cycle_ended =
-                self.carousel.queue_next_page(now, &self.schedule, database, stamp, queue);
-            if cycle_ended && self.schedule.reports == Reports::Cycle {
-                self.report(now, database);
             }
         }
     }

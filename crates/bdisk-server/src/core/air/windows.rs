@@ -111,8 +111,8 @@ impl Windows {
         }
         let log = database.changes();
         let Some(since) = self.requested.take().filter(|&since| log.reaches(since)) else { return };
-        let changes: Vec<_> =
-            log.latest(usize::MAX).filter(|change| change.version > since).collect();
+        let mut changes = log.latest(usize::MAX);
+        changes.retain(|change| change.version > since);
         self.answer.began_at = Some(now);
         if bytes(&changes) as u64 <= database.rows().bytes() / 2 {
             self.answer.begin(now, database, position, since, &changes);
@@ -137,7 +137,7 @@ impl Windows {
         if limit <= smaller {
             return;
         }
-        let mut changes: Vec<_> = database.changes().latest(size.min(limit)).collect();
+        let mut changes = database.changes().latest(size.min(limit));
         let Some(since) = changes.last().map(|oldest| oldest.newest_before) else { return };
         // An agent that the window serves has the others, such as the end of a commit that did not fit whole.
         changes.retain(|change| change.version > since);
@@ -158,14 +158,14 @@ impl Turn {
         database: &Database,
         position: Position,
         since: Timestamp,
-        changes: &[&Change],
+        changes: &[Change],
     ) {
         let row = |&Change { ref key, version, .. }: &Change| Changed {
             key: key.clone(),
             version,
             value: database.rows().get(key).map(|row| row.value.clone()),
         };
-        let mut rows: Vec<_> = changes.iter().copied().map(row).collect();
+        let mut rows: Vec<_> = changes.iter().map(row).collect();
         rows.sort_unstable_by(|a, b| a.key.cmp(&b.key));
         (self.position, self.since, self.rows, self.cursor) = (position, since, rows.into(), None);
         self.next_part_at = self.next_part_at.max(now);
@@ -189,7 +189,7 @@ impl Turn {
     }
 }
 
-fn bytes(changes: &[&Change]) -> usize {
+fn bytes(changes: &[Change]) -> usize {
     changes.iter().map(|change| change.bytes).sum()
 }
 
