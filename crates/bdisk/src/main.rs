@@ -1,6 +1,5 @@
 //! The `bdisk` command.
 
-mod ask;
 mod commands;
 mod connect;
 mod exit;
@@ -12,6 +11,7 @@ mod redis;
 mod runtime;
 mod swarm;
 mod table;
+mod uplink_client;
 mod weights;
 
 use std::process::ExitCode;

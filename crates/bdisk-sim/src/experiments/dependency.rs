@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use bdisk_txn::dependency::{Standing, standing};
+use bdisk_txn::dependency::{Consistency, consistency};
 use bdisk_txn::{Doomed, Finish, Level, Options, Protocol, Provenance, Settings, Validator};
 use bdisk_wire::air::Stamp;
 use bdisk_wire::uplink::Dependencies;
@@ -124,7 +124,7 @@ impl Cache {
         let list = database.certifier.dependencies(&key(object)).unwrap_or_default();
         self.0.retain(|cached| {
             let is_consistent =
-                |seal| standing(&list, &span(cached.object), seal) == Standing::Consistent;
+                |seal| consistency(&list, &span(cached.object), seal) == Consistency::Consistent;
             cached.lapsed.is_none_or(|last| is_consistent(last.seal))
         });
         Cached { object, version: database.versions[object], list, lapsed: None }

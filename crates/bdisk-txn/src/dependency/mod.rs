@@ -15,7 +15,7 @@ pub(crate) use self::rules::Rules;
 
 /// What a list says about a copy of something else.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Standing {
+pub enum Consistency {
     /// The listed value depends on no write that the copy lacks.
     Consistent,
     /// It may: the list is too short to tell.
@@ -26,15 +26,15 @@ pub enum Standing {
 
 /// Judges a copy of `span` that has every write up to `through`. A cache that outlives lost reports drops what is
 /// not consistent with the list of a pull.
-pub fn standing(list: &Dependencies, span: &Span, through: Timestamp) -> Standing {
+pub fn consistency(list: &Dependencies, span: &Span, through: Timestamp) -> Consistency {
     let first = list.writes.partition_point(|(key, _)| key < span.bytes());
     let mut within = list.writes[first..].iter().take_while(|(key, _)| span.contains(key));
     if within.any(|&(_, write)| write > through) {
-        Standing::Stale
+        Consistency::Stale
     } else if list.cut > through {
-        Standing::Doubtful
+        Consistency::Doubtful
     } else {
-        Standing::Consistent
+        Consistency::Consistent
     }
 }
 

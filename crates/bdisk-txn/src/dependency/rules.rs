@@ -3,7 +3,7 @@
 use bdisk_wire::uplink::Dependencies;
 use bdisk_wire::{Span, Timestamp};
 
-use super::{Standing, merge, standing};
+use super::{Consistency, consistency, merge};
 use crate::footprint::Footprint;
 use crate::{Doomed, Finish, Level, Observation, Options, Provenance, rules};
 
@@ -36,15 +36,16 @@ impl rules::Rules for Rules {
 
         // Either can be the one that is behind: an earlier read, or this one if it comes from an old cache.
         let earlier =
-            footprint.behind(seen.version).map(|(span, through)| standing(list, &span, through));
-        let own = from.lapsed.map(|last| standing(&self.seen, span, last.seal.max(seen.version)));
+            footprint.behind(seen.version).map(|(span, through)| consistency(list, &span, through));
+        let own =
+            from.lapsed.map(|last| consistency(&self.seen, span, last.seal.max(seen.version)));
         let worst = earlier.chain(own).max();
         merge(&mut self.seen, list, REMEMBERED_WRITES);
 
         match worst {
-            Some(Standing::Stale) => Err(Doomed),
+            Some(Consistency::Stale) => Err(Doomed),
             // An update goes on in doubt, as the server will settle it.
-            Some(Standing::Doubtful) if footprint.written.is_empty() => Err(Doomed),
+            Some(Consistency::Doubtful) if footprint.written.is_empty() => Err(Doomed),
             _ if self.level == Level::UpdateConsistent => Ok(()),
             _ => Doomed::unless(seen.version < footprint.upper),
         }

@@ -1,6 +1,6 @@
 //! Dependency lists.
 
-use bdisk_txn::dependency::{Standing, standing};
+use bdisk_txn::dependency::{Consistency, consistency};
 use bdisk_txn::{Doomed, Finish, Level, Options, Protocol, Provenance, Settings, Validator};
 use bdisk_wire::Timestamp;
 
@@ -53,9 +53,9 @@ fn a_list_keeps_the_newest_writes_and_says_what_it_cut() {
     let list = bench.certifier.dependencies(b"b").unwrap();
     assert_eq!(list.writes, [("a".into(), a), ("b".into(), b)]);
     assert_eq!(list.cut, overwritten);
-    assert_eq!(standing(&list, &span("a"), overwritten), Standing::Stale);
-    assert_eq!(standing(&list, &span("x"), Timestamp(1)), Standing::Doubtful);
-    assert_eq!(standing(&list, &span("x"), overwritten), Standing::Consistent);
+    assert_eq!(consistency(&list, &span("a"), overwritten), Consistency::Stale);
+    assert_eq!(consistency(&list, &span("x"), Timestamp(1)), Consistency::Doubtful);
+    assert_eq!(consistency(&list, &span("x"), overwritten), Consistency::Consistent);
     assert_eq!(bench.read(&mut reader, "b"), Err(Doomed));
 }
 

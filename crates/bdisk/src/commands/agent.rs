@@ -14,7 +14,7 @@ use crate::output::Output;
 use crate::redis::Redis;
 use crate::runtime::stop_signal;
 
-const LOOK_INTERVAL: Duration = Duration::from_millis(50);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -104,6 +104,6 @@ async fn follow(
                 out.row(&Row { state, http, stats })?;
             }
         }
-        tokio::time::sleep(LOOK_INTERVAL).await;
+        tokio::time::sleep(POLL_INTERVAL).await;
     }
 }

@@ -8,11 +8,11 @@ use bdisk_server::backup;
 use bdisk_wire::uplink::{Admin, Reply, Request};
 use tempfile::NamedTempFile;
 
-use crate::ask::{Asker, SENSELESS};
 use crate::connect::Reach;
 use crate::exit::bad_input;
 use crate::output::Output;
 use crate::runtime::stop_signal;
+use crate::uplink_client::{UNEXPECTED_REPLY, UplinkClient};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -29,13 +29,13 @@ pub(crate) async fn run(Args { file, reach }: Args, out: Output) -> anyhow::Resu
     let mut draft =
         draft_of(&file).map_err(|cause| bad_input(format!("{}: {cause}", cannot_write())))?;
     let download = async {
-        let mut asker = Asker::open(&reach).await?;
-        let mut reply = asker.call(Request::Admin(Admin::Backup)).await?;
+        let mut client = UplinkClient::open(&reach).await?;
+        let mut reply = client.call(Request::Admin(Admin::Backup)).await?;
         while let Reply::Chunk(chunk) = &reply {
             draft.as_file_mut().write_all(chunk).with_context(cannot_write)?;
-            reply = asker.next_reply().await?;
+            reply = client.next_reply().await?;
         }
-        anyhow::ensure!(reply == Reply::Done, SENSELESS);
+        anyhow::ensure!(reply == Reply::Done, UNEXPECTED_REPLY);
         Ok(())
     };
     tokio::select! {

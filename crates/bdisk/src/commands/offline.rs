@@ -13,10 +13,10 @@ use bdisk_wire::offline::OfflineRequest;
 use bdisk_wire::uplink::Request;
 use serde_json::{Value, json};
 
-use crate::ask::Asker;
 use crate::connect::{Reach, Reading};
 use crate::exit::bad_input;
 use crate::output::Output;
+use crate::uplink_client::UplinkClient;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -107,7 +107,7 @@ pub(crate) async fn run(
         }
         Command::Revoke { id, reach } => {
             let request = Request::Offline(OfflineRequest::Revoke(parse_id(&id)?));
-            Asker::open(&reach).await?.done(request).await?;
+            UplinkClient::open(&reach).await?.done(request).await?;
             if out.json { out.row(&json!({ "ok": true })) } else { out.line("revoked") }
         }
     }
@@ -186,12 +186,12 @@ fn write_outcome(to: &mut dyn Write, outcome: &Outcome) -> io::Result<()> {
         line(format!("  step {name}: {result} (dropped: it writes nothing)"))?;
     }
     outcome.leases.iter().try_for_each(|LeaseOutcome { key, is_prefix, mode, left, .. }| {
-        let standing = match left {
+        let state = match left {
             Some(left) if left.is_zero() => "expired".into(),
             Some(left) => format!("held for {} more", format_duration(*left)),
             None => "not held".into(),
         };
         let more = if *is_prefix { "…" } else { "" };
-        line(format!("  {mode} lease on {}{more}: {standing}", escape(key)))
+        line(format!("  {mode} lease on {}{more}: {state}", escape(key)))
     })
 }

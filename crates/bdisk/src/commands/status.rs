@@ -14,11 +14,11 @@ use bdisk_wire::uplink::Request;
 use serde::Serialize;
 use time::UtcDateTime;
 
-use crate::ask::Asker;
 use crate::connect::Reading;
 use crate::output::Output;
+use crate::uplink_client::UplinkClient;
 
-const LOOK_INTERVAL: Duration = Duration::from_millis(10);
+const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -41,7 +41,8 @@ struct Heard {
 pub(crate) async fn run(Args { reading }: Args, out: Output) -> anyhow::Result<()> {
     let ticket = reading.reach.ticket()?;
     if reading.uses_uplink(&ticket) {
-        let status: Status = Asker::open(&reading.reach).await?.json(Request::Status).await?;
+        let status: Status =
+            UplinkClient::open(&reading.reach).await?.json(Request::Status).await?;
         return if out.json { out.row(&status) } else { out.write(|to| write_status(to, &status)) };
     }
     let agent = reading.builder_for(ticket).connect().await?;
@@ -69,7 +70,7 @@ async fn hear(agent: &Agent) -> bdisk_agent::Result<Heard> {
                 program,
             });
         }
-        tokio::time::sleep(LOOK_INTERVAL).await;
+        tokio::time::sleep(POLL_INTERVAL).await;
     }
 }
 
@@ -129,11 +130,11 @@ fn write_offline(to: &mut dyn Write, status: &Status) -> io::Result<()> {
     status.leases.iter().try_for_each(|lease| {
         let LeaseStatus { transaction, ticket, key, mode, .. } = lease;
         let more = if lease.is_prefix { "…" } else { "" };
-        let standing = match lease.left_ms.map(Duration::from_millis) {
+        let state = match lease.left_ms.map(Duration::from_millis) {
             Some(left) => format!("holds it for {} more", format_duration(left)),
             None => "waits".into(),
         };
-        writeln!(to, "lease        {mode} on {key}{more}: {ticket} {standing}, in {transaction}")
+        writeln!(to, "lease        {mode} on {key}{more}: {ticket} {state}, in {transaction}")
     })
 }
 

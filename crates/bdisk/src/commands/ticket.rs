@@ -5,9 +5,9 @@ use bdisk_text::escape;
 use bdisk_wire::uplink::{Admin, Request};
 use serde_json::json;
 
-use crate::ask::Asker;
 use crate::connect::Reach;
 use crate::output::Output;
+use crate::uplink_client::UplinkClient;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Args {
@@ -53,7 +53,7 @@ pub(crate) async fn run(args: Args, out: Output) -> anyhow::Result<()> {
                 true => Admin::IssueLeasingTicket { name: name.clone(), write },
                 false => Admin::IssueTicket { name: name.clone(), write },
             });
-            let mut ticket = Asker::open(&reach).await?.text(request).await?;
+            let mut ticket = UplinkClient::open(&reach).await?.text(request).await?;
             if one_cell {
                 ticket = bdisk_net::Ticket::parse(&ticket)?.first_cell().to_toml();
             }
@@ -65,7 +65,7 @@ pub(crate) async fn run(args: Args, out: Output) -> anyhow::Result<()> {
         }
         Args::List { reach } => {
             let request = Request::Admin(Admin::ListTickets);
-            let tickets: Vec<TicketInfo> = Asker::open(&reach).await?.json(request).await?;
+            let tickets: Vec<TicketInfo> = UplinkClient::open(&reach).await?.json(request).await?;
             tickets.iter().try_for_each(|ticket| match out.json {
                 true => out.row(ticket),
                 false => out.line(format_args!("{}\t{}", ticket.name, rights(ticket))),
@@ -84,7 +84,7 @@ pub(crate) async fn run(args: Args, out: Output) -> anyhow::Result<()> {
 }
 
 async fn change(reach: &Reach, request: Admin, news: &str, out: Output) -> anyhow::Result<()> {
-    Asker::open(reach).await?.done(Request::Admin(request)).await?;
+    UplinkClient::open(reach).await?.done(Request::Admin(request)).await?;
     if out.json { out.row(&json!({ "ok": true })) } else { out.line(news) }
 }
 

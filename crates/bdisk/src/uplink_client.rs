@@ -9,13 +9,13 @@ use serde::de::DeserializeOwned;
 use crate::connect::Reach;
 
 /// An open uplink, on which every answer has `--timeout` to come.
-pub(crate) struct Asker<'a> {
+pub(crate) struct UplinkClient<'a> {
     reach: &'a Reach,
     ticket: Ticket,
     connection: Connection,
 }
 
-impl<'a> Asker<'a> {
+impl<'a> UplinkClient<'a> {
     pub(crate) async fn open(reach: &'a Reach) -> anyhow::Result<Self> {
         let ticket = reach.ticket()?;
         let connection = reach.answer(&ticket, Connection::open(&ticket)).await?;
@@ -35,14 +35,14 @@ impl<'a> Asker<'a> {
     pub(crate) async fn done(&mut self, request: Request) -> anyhow::Result<()> {
         match self.call(request).await? {
             Reply::Done => Ok(()),
-            _ => Err(anyhow!(SENSELESS)),
+            _ => Err(anyhow!(UNEXPECTED_REPLY)),
         }
     }
 
     pub(crate) async fn text(&mut self, request: Request) -> anyhow::Result<String> {
         match self.call(request).await? {
             Reply::Text(text) => Ok(text),
-            _ => Err(anyhow!(SENSELESS)),
+            _ => Err(anyhow!(UNEXPECTED_REPLY)),
         }
     }
 
@@ -50,9 +50,9 @@ impl<'a> Asker<'a> {
         &mut self,
         request: Request,
     ) -> anyhow::Result<T> {
-        serde_json::from_str(&self.text(request).await?).context(SENSELESS)
+        serde_json::from_str(&self.text(request).await?).context(UNEXPECTED_REPLY)
     }
 }
 
-pub(crate) const SENSELESS: &str =
+pub(crate) const UNEXPECTED_REPLY: &str =
     "the server's answer makes no sense; use the same version of bdisk as the server";
