@@ -41,7 +41,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             10 => _ = decode(input.bytes()).map(|welcome| agent.handle_welcome(now, now, &welcome)),
             _ => _ = decode(input.bytes()).map(|reply| agent.handle_reply(now, reply)),
         }
-        assert!(agent.stats(now).epoch >= epoch);
+        // A greeting proves that its server is live, so it alone may lead back to an earlier epoch.
+        assert!(step == 10 || agent.stats(now).epoch >= epoch);
         while agent.poll_watch(now, watch).is_ready() || agent.poll_request(now).is_some() {}
     }
 });
