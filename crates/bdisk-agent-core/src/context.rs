@@ -17,7 +17,7 @@ use crate::uplink::{CallId, Uplink};
 use crate::{Error, ErrorKind, Result};
 
 /// How long a read waits for the carousel alone after the server refused its pull.
-const PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(1);
+pub(crate) const PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(1);
 /// How long it waits before it pulls again from a cell that is behind the one that the agent came from.
 const PAUSE_WHILE_AHEAD: Duration = Duration::from_millis(50);
 

@@ -6,11 +6,11 @@ use std::time::Duration;
 use bdisk_wire::uplink::Request;
 use bdisk_wire::{Position, Time};
 
+use crate::context::PAUSE_AFTER_REFUSAL;
 use crate::{CallId, Core};
 
 /// How long no page must have come, beyond two of the server's shortest cycles.
 const PATIENCE: Duration = Duration::from_secs(3);
-const PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(crate) struct PagePull {
@@ -25,11 +25,8 @@ impl Core {
     /// Asks for the next range that the mirrors lack, if it is time to. One request is out at a time.
     pub(crate) fn pull_missing_pages(&mut self, now: Time) {
         let (context, pull) = (&mut self.context, &mut self.page_pull);
-        let missing = context.replica.missing_range().filter(|_| context.config.pulls());
-        let Some(range) = missing else {
-            std::mem::take(pull).call.map(|call| context.uplink.cancel(call));
-            return;
-        };
+        let missing = context.config.pulls().then(|| context.replica.missing_range()).flatten();
+        let Some(range) = missing else { return self.end_page_pull() };
         let mut due = now;
         match pull.call.map(|call| context.uplink.poll(call)) {
             Some(Poll::Pending) => return,
@@ -47,7 +44,7 @@ impl Core {
         }
     }
 
-    /// Positions start anew with another history.
+    /// Cancels the request, when nothing is missing any more or positions start anew with another history.
     pub(crate) fn end_page_pull(&mut self) {
         std::mem::take(&mut self.page_pull).call.map(|call| self.context.uplink.cancel(call));
     }

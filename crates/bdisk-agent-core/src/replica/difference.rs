@@ -6,10 +6,7 @@ use bdisk_wire::air::{Content, Value, Window, Written};
 use bdisk_wire::{Blob, Edge, Position, Timestamp};
 use rangemap::RangeSet;
 
-use super::versions::HISTORY_BYTES;
-
-/// About what a key takes here beside its bytes and those of its value.
-const BOOKKEEPING_BYTES: usize = 96;
+use super::versions::{BOOKKEEPING_BYTES, HISTORY_BYTES};
 
 /// It takes every report after `since`. So any window as of `since` or later can be merged: a key that is here already
 /// is at least as new, and one that is not has not changed since the window.

@@ -14,7 +14,7 @@ use super::view::{Need, View};
 /// Older versions that one mirror, or the cache, keeps for snapshots. Past that, the oldest snapshots end.
 pub(super) const HISTORY_BYTES: usize = 64 << 20;
 /// About what a version takes beside its key and value.
-const BOOKKEEPING_BYTES: usize = 96;
+pub(super) const BOOKKEEPING_BYTES: usize = 96;
 
 struct Version {
     timestamp: Timestamp,

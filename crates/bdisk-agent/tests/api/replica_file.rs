@@ -12,12 +12,16 @@ async fn listener(cell: &Cell, file: &Path) -> Agent {
     patient(cell.listen_ticket()).mirror("k/").replica_file(file).connect().await.unwrap()
 }
 
+fn holds(file: &Path, text: &[u8]) -> bool {
+    fs::read(file).is_ok_and(|bytes| bytes.windows(text.len()).any(|w| w == text))
+}
+
 /// Leaves `k/a=1` and `k/b=1` in the file.
 async fn fill(cell: &Cell, file: &Path) {
     cell.put(&[("k/a", "1"), ("k/b", "1")]).await;
     let agent = cell.builder().mirror("k/").replica_file(file).connect().await.unwrap();
     agent.sync().await.unwrap();
-    until(async || fs::read(file).is_ok_and(|bytes| bytes.windows(3).any(|w| w == b"k/b"))).await;
+    until(async || holds(file, b"k/b")).await;
 }
 
 #[tokio::test]
@@ -135,20 +139,17 @@ async fn with_no_bound_on_the_age_it_serves_the_file_while_the_server_is_away() 
 async fn changes_are_appended_and_a_file_that_is_cut_anywhere_holds_a_whole_state() {
     let (mut cell, dir) = (Cell::start("seal_lag = 0").await, tempfile::tempdir().unwrap());
     let (file, ticket) = (dir.path().join("replica"), cell.listen_ticket());
-    let has = |text: &[u8]| {
-        fs::read(&file).is_ok_and(|bytes| bytes.windows(text.len()).any(|w| w == text))
-    };
     cell.put(&[("k/a", "old"), ("k/b", "old")]).await;
     let agent = cell.builder().mirror("k/").replica_file(&file).connect().await.unwrap();
-    until(async || has(b"k/b")).await;
+    until(async || holds(&file, b"k/b")).await;
     let whole = fs::read(&file).unwrap();
     let mut txn = agent.begin();
     txn.delete("k/a");
     txn.put("k/c", "new");
     txn.commit().await.unwrap();
-    until(async || has(b"k/c")).await;
+    until(async || holds(&file, b"k/c")).await;
     cell.put(&[("k/d", "last")]).await;
-    until(async || has(b"k/d")).await;
+    until(async || holds(&file, b"k/d")).await;
     drop(agent);
     cell.stop().await;
 
@@ -169,16 +170,13 @@ async fn changes_are_appended_and_a_file_that_is_cut_anywhere_holds_a_whole_stat
 async fn a_file_with_unsealed_writes_serves_the_snapshot_before_them_and_then_goes_on() {
     let (mut cell, dir) = (Cell::start("").await, tempfile::tempdir().unwrap());
     let (file, ticket) = (dir.path().join("replica"), cell.listen_ticket());
-    let has = |text: &[u8]| {
-        fs::read(&file).is_ok_and(|bytes| bytes.windows(text.len()).any(|w| w == text))
-    };
     cell.put(&[("k/a", "1"), ("k/b", "1")]).await;
     let agent = listener(&cell, &file).await;
-    until(async || has(b"k/b")).await;
+    until(async || holds(&file, b"k/b")).await;
     cell.hold_seal().await;
     let writer = cell.builder().connect().await.unwrap();
     writer.put("k/a", "unsealed").await.unwrap();
-    until(async || has(b"unsealed")).await;
+    until(async || holds(&file, b"unsealed")).await;
     drop(agent);
     cell.stop().await;
 

@@ -89,7 +89,7 @@ mod tests {
 
     impl Seek for BadSector {
         fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
-            let SeekFrom::Start(to) = to else { unimplemented!() };
+            let SeekFrom::Start(to) = to else { panic!("pages are sought from the start") };
             self.0 = to;
             Ok(to)
         }

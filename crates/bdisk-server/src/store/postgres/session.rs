@@ -114,7 +114,7 @@ impl Session {
         self.ask(self.client.batch_execute(standby::EMPTY_COMMIT))
     }
 
-    /// Returns once they have a position that this session has seen.
+    /// Returns once the synchronous standbys have a position that this connection has read.
     pub(super) fn await_replication(&self, Position(position): Position) -> io::Result<()> {
         let mut replicated = self.heard.replicated.subscribe();
         let is_announced = self.runtime.block_on(async {
